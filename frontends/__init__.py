@@ -1,0 +1,1 @@
+"""Recordings and live front ends, as streams of samples."""

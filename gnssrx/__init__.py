@@ -1,0 +1,1 @@
+"""A GNSS software receiver for weak signals in space."""

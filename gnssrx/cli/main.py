@@ -1,0 +1,34 @@
+"""The ``gnssrx`` command. Each subcommand is the function of that name in its own module."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+import click
+
+from gnssrx.cli import commands
+from gnssrx.core.errors import GnssrxError
+
+
+class _Commands(click.Group):
+    """Finds the subcommands, and turns a user's mistake into one line."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return getattr(importlib.import_module(f"{commands.__name__}.{cmd_name}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except GnssrxError as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="gnssrx")
+def main() -> None:
+    """A GNSS software receiver for weak signals in space: from raw samples to an orbit."""

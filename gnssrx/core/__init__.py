@@ -1,0 +1,1 @@
+"""Time, constants, the oscillator model and the records passed between stages."""

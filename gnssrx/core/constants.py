@@ -1,0 +1,13 @@
+"""Constants that more than one layer needs."""
+
+# IS-GPS-200, 20.3.4.3
+SPEED_OF_LIGHT_MPS = 299_792_458.0
+EARTH_ROTATION_RADPS = 7.2921151467e-5
+
+# WGS 84 ellipsoid
+EARTH_RADIUS_M = 6_378_137.0
+EARTH_FLATTENING = 1.0 / 298.257223563
+
+L1_HZ = 1_575.42e6  # IS-GPS-200, 3.3.1.1
+
+WEEK_S = 604_800

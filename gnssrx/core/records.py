@@ -1,0 +1,113 @@
+"""The records passed between stages.
+
+Signs: Doppler is positive when closing and includes the receiver's clock drift. Logic 0 is +1 in
+chips and symbols. Carrier phase grows with range, as in RINEX. ``time_s`` is stream time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.time import GpsTime
+
+# Reports long work: what is being done, how much of it is done, and of how much (None: unknown).
+Progress = Callable[[str, float, float | None], None]
+
+# (first, count) -> data symbols as +1, -1, or 0 where unknown; secondary code not included.
+# Symbol n starts when the satellite's clock reads n symbol periods since the GPS epoch.
+SymbolSource = Callable[[int, int], NDArray[np.int8]]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Where a signal is expected at ``time_s``. A search covers ±3σ; no aiding is a wide σ."""
+
+    sat: str
+    signal: str
+    time_s: float
+    doppler_hz: float
+    doppler_sigma_hz: float
+    doppler_rate_hzps: float = 0.0
+    doppler_rate_sigma_hzps: float = 0.0
+    doppler_accel_hzps2: float = 0.0
+    transmit_time: GpsTime | None = None  # satellite clock reading that arrives at time_s
+    delay_sigma_s: float = float("inf")  # σ of transmit_time
+    symbols: SymbolSource | None = None
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A signal that a search found. Values hold at ``time_s``, the start of the searched window."""
+
+    sat: str
+    signal: str
+    time_s: float
+    doppler_hz: float
+    code_start_s: float  # from time_s to the first start of a primary code period
+    cn0_dbhz: float
+    doppler_sigma_hz: float
+    code_sigma_s: float
+    doppler_rate_hzps: float = 0.0
+    doppler_rate_sigma_hzps: float = 0.0
+    # From time_s to the first start of a symbol (of the secondary code, on a pilot), if certain.
+    symbol_start_s: float | None = None
+
+
+class Flag(IntFlag):
+    """What to know about one measurement."""
+
+    SLIP = 1  # the carrier may have slipped since this signal's last measurement
+    HALF_CYCLE = 2  # the carrier may be half a cycle off
+    GAP = 4  # samples were lost since the last measurement
+
+
+# One row for each signal of each satellite. What was not measured, or has no known σ, is NaN.
+# ``signal`` is our name (L1CA, E1, ...), or the RINEX code (2W) of a signal we do not receive.
+MEASUREMENT = np.dtype(
+    [
+        ("sat", "U3"),
+        ("signal", "U4"),
+        ("carrier_hz", "f8"),
+        ("pseudorange_m", "f8"),
+        ("pseudorange_sigma_m", "f8"),
+        ("carrier_cycles", "f8"),
+        ("carrier_sigma_cycles", "f8"),
+        ("doppler_hz", "f8"),
+        ("doppler_sigma_hz", "f8"),
+        ("cn0_dbhz", "f8"),
+        ("flags", "u1"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """The measurements of one instant."""
+
+    time: GpsTime | None  # the receiver clock's reading; None before time is known
+    rows: NDArray[np.void]  # of MEASUREMENT
+    time_s: float = float("nan")  # NaN if the epoch does not come from samples
+    clock_reset: bool = False  # the receiver clock's offset is unrelated to the last epoch's
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The receiver's state at one instant."""
+
+    time: GpsTime  # true GPS time
+    pos_ecef_m: NDArray[np.float64]
+    vel_ecef_mps: NDArray[np.float64]
+    clock_m: float  # receiver clock minus GPS time
+    drift_mps: float
+    covariance: NDArray[np.float64]  # 8 × 8: position, velocity, clock, drift
+    satellites: int
+    method: str  # fix, filter, smoother or snapshot
+    gdop: float = float("nan")
+    pdop: float = float("nan")
+
+    @property
+    def sigma_pos_m(self) -> float:
+        return float(np.sqrt(np.trace(self.covariance[:3, :3])))

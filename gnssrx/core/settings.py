@@ -1,0 +1,52 @@
+"""The base of all settings, and the user's statement of the problem, which every stage reads."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from gnssrx.core.oscillator import OscillatorName
+
+
+class Settings(BaseModel):
+    """Immutable, and an unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _names(value: Any) -> Any:
+    """Accepts "g05, g11" as well as a list."""
+    if isinstance(value, str):
+        value = value.split(",")
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return tuple(dict.fromkeys(item.strip().upper() for item in value if item.strip()))
+    return value
+
+
+AnyCase = BeforeValidator(_lower)
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Problem(Settings):
+    """What the user states; the stages derive the rest. Keys are named as the options are."""
+
+    platform: Annotated[Literal["ground", "orbit"], AnyCase] = "orbit"
+    oscillator: Annotated[OscillatorName, AnyCase] = "tcxo"
+    clock_ppm: float | None = Field(None, ge=0, le=200)  # frequency error; None: typical
+    signal: Names = ()  # empty: all that the input can hold
+    sat: Names = ()  # empty: all
+    cn0: float | None = Field(None, ge=0, le=60)  # weakest signal wanted, dB-Hz
+    doppler_center: float = 0.0  # Hz, at L1
+    doppler_max: float | None = Field(None, ge=0)  # Hz, at L1; None: from platform and clock
+    doppler_rate_max: float | None = Field(None, ge=0)  # Hz/s, at L1
+    start_time: str | None = None  # of the first sample: WEEK:TOW or ISO 8601 UTC
+    time_sigma: Positive = 2.0  # s
+    nav: tuple[Path, ...] = ()
+    sp3: tuple[Path, ...] = ()
+    prior: Path | None = None
+    prior_sigma: tuple[Positive, Positive] = (10_000.0, 10.0)  # m and m/s, each axis

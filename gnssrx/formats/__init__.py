@@ -1,0 +1,1 @@
+"""RINEX, SP3, almanacs, OEM, trajectory CSV and the run file."""

@@ -1,0 +1,1 @@
+"""Measurement models, fixes, the orbital filter and predictions for aiding."""

@@ -1,0 +1,1 @@
+"""Frames, forces, propagation and the link budget."""

@@ -1,0 +1,1 @@
+"""The engine: channel manager, measurement generator and outputs."""

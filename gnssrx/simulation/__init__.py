@@ -1,0 +1,1 @@
+"""From a scenario to truth, and from truth to samples or observables."""

@@ -1,0 +1,1 @@
+"""Sensitivity, visibility and reports."""

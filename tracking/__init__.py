@@ -1,0 +1,1 @@
+"""Correlators, loops and lock estimators."""
