@@ -1,0 +1,86 @@
+"""The user's description of the input: the [input] table, or the options of the same names."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+
+from gnssrx.core.errors import GnssrxError
+from gnssrx.core.settings import AnyCase, Positive, Settings
+from gnssrx.frontends.layout import named_layout
+
+MIN_SAMPLE_RATE_HZ = 1e5
+MAX_SAMPLE_RATE_HZ = 1e9
+MAX_FREQUENCY_HZ = 1e10
+
+
+def _listed(value: Any) -> Any:
+    """Accepts one value, a list, or text with commas."""
+    if isinstance(value, str):
+        return value.split(",")
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _known_format(name: str) -> str:
+    named_layout(name)
+    return name
+
+
+def _in_hertz(lowest_hz: float, highest_hz: float, example: str) -> AfterValidator:
+    def check(value_hz: float) -> float:
+        if not lowest_hz <= value_hz <= highest_hz:
+            raise ValueError(
+                f"{value_hz:g} is not between {lowest_hz:g} and {highest_hz:g}: give it in Hz, "
+                f"such as {example}"
+            )
+        return value_hz
+
+    return AfterValidator(check)
+
+
+def _not_megahertz(value_hz: float) -> float:
+    if 0 < abs(value_hz) < 100:
+        raise ValueError(f"{value_hz:g} looks like MHz: give it in Hz, such as {value_hz:g}e6")
+    return value_hz
+
+
+_Listed = BeforeValidator(_listed)
+_Format = Annotated[str, AnyCase, AfterValidator(_known_format)]
+_Rate = Annotated[float, _in_hertz(MIN_SAMPLE_RATE_HZ, MAX_SAMPLE_RATE_HZ, "4e6")]
+_Center = Annotated[float, _in_hertz(1e6, MAX_FREQUENCY_HZ, "1575.42e6")]
+_Intermediate = Annotated[
+    float, _in_hertz(-MAX_FREQUENCY_HZ, MAX_FREQUENCY_HZ, "4.092e6"), AfterValidator(_not_megahertz)
+]
+
+
+class InputSettings(Settings):
+    """What is given overrides metadata. The first five keys take one value, or one an input."""
+
+    model_config = ConfigDict(populate_by_name=True)
+
+    format: Annotated[tuple[_Format, ...], _Listed] = ()
+    sample_rate: Annotated[tuple[_Rate, ...], _Listed] = ()  # Hz
+    if_: Annotated[tuple[_Intermediate, ...], _Listed] = Field((), alias="if")  # Hz
+    center_frequency: Annotated[tuple[_Center, ...], _Listed] = ()  # Hz; it appears at the IF
+    conjugate: Annotated[tuple[bool, ...], _Listed] = ()
+    skip: float = Field(0.0, ge=0, le=1e7)  # s
+    duration: Annotated[Positive, Field(le=1e9)] | None = None  # s
+    header_bytes: int = Field(0, ge=0, le=1 << 40)
+    values: Annotated[tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...], _Listed] = ()
+    bit_order: Annotated[Literal["msb", "lsb"], AnyCase] = "msb"
+    iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"
+    swap_bytes: int = Field(1, ge=1, le=16)
+    buffer: Annotated[Positive, Field(le=3600)] | None = None  # s, of a pipe or live input
+
+    def of_input(self, index: int, count: int) -> "InputSettings":
+        """The settings of one of several inputs: each key has one value at most."""
+        chosen = {}
+        for key in ("format", "sample_rate", "if_", "center_frequency", "conjugate"):
+            given = getattr(self, key)
+            if len(given) > 1:
+                if len(given) != count:
+                    raise GnssrxError(
+                        f"--{key.strip('_').replace('_', '-')} has {len(given)} values for {count} "
+                        "input(s): give one value, or one for each input"
+                    )
+                chosen[key] = given[index : index + 1]
+        return self.model_copy(update=chosen)
