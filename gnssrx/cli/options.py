@@ -1,0 +1,134 @@
+"""The options that commands share, and their merge over --config into a settings model."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from pydantic import BaseModel
+
+from gnssrx.core.config import Location, read_table, validate
+from gnssrx.core.settings import Problem
+
+F = TypeVar("F", bound=Callable[..., Any])
+S = TypeVar("S", bound=BaseModel)
+
+# One file serves every command, so each passes over the tables that only others read.
+_TABLES = ("input", "search", "tracking", "filter")
+
+# Values stay text here: the settings models check them, for options and files alike.
+_INPUT: dict[str, dict[str, Any]] = {
+    "format": {
+        "metavar": "NAME",
+        "help": "Sample format: ci8, cu8, ri8, ci16_le, cf32_le, ci1, ri2, ...",
+    },
+    "sample-rate": {"metavar": "HZ", "help": "Samples a second, such as 4e6."},
+    "if": {"metavar": "HZ", "help": "Intermediate frequency; it may be aliased.  [default: 0]"},
+    "center-frequency": {
+        "metavar": "HZ",
+        "help": "The radio frequency that appears at the IF.  [default: 1575.42e6]",
+    },
+    "conjugate/--no-conjugate": {"help": "The spectrum is inverted (I - jQ)."},
+    "skip": {"metavar": "S", "help": "Seconds to pass over at the start."},
+    "duration": {"metavar": "S", "help": "Seconds to take."},
+    "header-bytes": {"metavar": "N", "help": "Bytes before the samples, in each file."},
+    "values": {"metavar": "V0,V1,...", "help": "The value of each packed code, such as 1,3,-1,-3."},
+    "bit-order": {"metavar": "msb|lsb", "help": "Where in a byte the first packed value lies."},
+    "iq-order": {"metavar": "iq|qi", "help": "Which of a complex pair comes first."},
+    "swap-bytes": {"metavar": "N", "help": "Reverse each group of N bytes first."},
+    "buffer": {"metavar": "S", "help": "Seconds of a pipe or live input to keep for searches."},
+}
+_PROBLEM: dict[str, dict[str, Any]] = {
+    "signal": {
+        "metavar": "L1CA,E1,...",
+        "help": "Signals to use.  [default: all that the input holds]",
+    },
+    "sat": {"metavar": "G05,E11,...", "help": "Satellites to use.  [default: all]"},
+    "cn0": {"metavar": "DBHZ", "help": "The weakest signal wanted."},
+    "doppler-center": {"metavar": "HZ", "help": "Centre of the Doppler search, at L1."},
+    "doppler-max": {"metavar": "HZ", "help": "Half width of the Doppler search, at L1."},
+    "doppler-rate-max": {"metavar": "HZ/S", "help": "Largest Doppler rate, at L1."},
+    "clock-ppm": {"metavar": "PPM", "help": "Largest frequency error of the oscillator."},
+    "oscillator": {"metavar": "ocxo|tcxo", "help": "The receiver's oscillator.  [default: tcxo]"},
+    "platform": {
+        "metavar": "ground|orbit",
+        "help": "Sets dynamics, atmosphere and search.  [default: orbit]",
+    },
+    "start-time": {
+        "metavar": "TIME",
+        "help": "Time of the first sample: WEEK:TOW or ISO 8601 UTC.",
+    },
+    "time-sigma": {"metavar": "S", "help": "Uncertainty of the start time.  [default: 2]"},
+    "nav": {
+        "metavar": "FILE",
+        "multiple": True,
+        "help": "RINEX navigation file or almanac; repeatable.",
+    },
+    "sp3": {"metavar": "FILE", "multiple": True, "help": "Precise orbits and clocks; repeatable."},
+    "prior": {"metavar": "FILE", "help": "Expected trajectory: OEM or trajectory CSV."},
+    "prior-sigma": {
+        "metavar": "POS_M,VEL_MPS",
+        "help": "Uncertainty of the prior.  [default: 10000,10]",
+    },
+}
+
+
+def _options(table: Mapping[str, Mapping[str, Any]], names: tuple[str, ...]) -> Callable[[F], F]:
+    chosen = [name.replace("_", "-") for name in names] or list(table)
+
+    def decorate(command: F) -> F:
+        for name in reversed(chosen):
+            command = click.option(f"--{name}", default=None, **table[name])(command)
+        return command
+
+    return decorate
+
+
+def input_options(*names: str) -> Callable[[F], F]:
+    """The options of the [input] table: those named, or all."""
+    return _options(_INPUT, names)
+
+
+def problem_options(*names: str) -> Callable[[F], F]:
+    """The options that state the problem: those named, or all."""
+    return _options(_PROBLEM, names)
+
+
+def config_option(command: F) -> F:
+    help_ = "TOML file of settings; options override it."
+    return click.option("--config", type=Path, metavar="FILE", help=help_)(command)
+
+
+def output_options(command: F) -> F:
+    """``-o DIR`` as the parameter ``output``, and ``--overwrite``."""
+    command = click.option("--overwrite", is_flag=True, help="Replace an existing result.")(command)
+    help_ = "Folder for the results."
+    return click.option("-o", "--output", required=True, type=Path, metavar="DIR", help=help_)(
+        command
+    )
+
+
+def merge_settings(model: type[S], options: Mapping[str, Any]) -> S:
+    """``model`` from the file ``options["config"]``, if any, with the other options laid over it.
+
+    An option is a top-level key, a key of [input], or ``table.key``. None means not given.
+    """
+    path = options.get("config")
+    values = read_table(model, path) if path else {}
+    for key in list(values):
+        plain = key.lower().replace("-", "_")
+        if plain not in model.model_fields and plain in (*_TABLES, *Problem.model_fields):
+            del values[key]
+    input_keys = {name.split("/")[0].replace("-", "_") for name in _INPUT}
+    given: list[Location] = []
+    for name, value in options.items():
+        if name == "config" or value is None or value == ():
+            continue
+        *tables, key = ("input", name) if name in input_keys else name.split(".")
+        table = values
+        for part in tables:
+            table = table.setdefault(part, {})
+        if isinstance(table, dict):  # if not, the file's fault is reported below
+            table[key] = value.split(",") if name == "prior_sigma" else value
+            given.append((*tables, key))
+    return validate(model, values, str(path or "settings"), given)
