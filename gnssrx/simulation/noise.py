@@ -1,13 +1,19 @@
 """Thermal noise that depends on its position alone, and the converter that follows it."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from gnssrx.core.jit import kernel, vector_kernel
 from gnssrx.core.simd import LANES, load, splat, store
 
 BLOCK = 4096  # samples that share a noise seed, an amplitude and a Doppler
-_GENERATORS = 32  # run side by side, so that the compiler can vectorise them
+_GENERATORS = 8  # run side by side in one vector
 
 u64, i32, f32 = np.uint64, np.int32, np.float32
 _GOLDEN = u64(0x9E3779B97F4A7C15)
@@ -34,46 +40,72 @@ def _scramble(word: np.uint64) -> np.uint64:
     return word ^ (word >> u64(31))
 
 
+@intrinsic
+def _draw(typing_context: Any, state: Any, words: Any) -> Any:
+    """Fill a block of words from xoshiro256+ (Blackman and Vigna, 2021), in explicit vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, index = ir.VectorType(ir.IntType(64), _GENERATORS), ir.IntType(64)
+        seeds, out = (
+            builder.bitcast(
+                context.make_array(kind)(context, builder, arg).data, vector.as_pointer()
+            )
+            for kind, arg in zip(signature.args, args, strict=True)
+        )
+        slots = [
+            cgutils.alloca_once_value(
+                builder, builder.load(builder.gep(seeds, [index(n)]), align=8)
+            )
+            for n in range(4)
+        ]
+        by = {bits: vector([bits] * _GENERATORS) for bits in (17, 19, 45)}
+        with cgutils.for_range(builder, index(BLOCK // _GENERATORS)) as loop:
+            a, b, c, d = (builder.load(slot) for slot in slots)
+            builder.store(builder.add(a, d), builder.gep(out, [loop.index]), align=8)
+            c, d = builder.xor(c, a), builder.xor(d, b)
+            builder.store(builder.xor(a, d), slots[0])
+            builder.store(builder.xor(b, c), slots[1])
+            builder.store(builder.xor(c, builder.shl(b, by[17])), slots[2])
+            builder.store(builder.or_(builder.shl(d, by[45]), builder.lshr(d, by[19])), slots[3])
+        return context.get_dummy_value()
+
+    return types.void(state, words), generate
+
+
 @vector_kernel
 def fill_noise(out: NDArray[np.float32], key: int, first_block: int, blocks: int) -> None:
-    """Unit Gaussian noise in both rows: xoshiro256+ (Blackman and Vigna), then Box-Muller."""
+    """Unit Gaussian noise in both rows, by the Box-Muller transform."""
     state = np.empty(4 * _GENERATORS, np.uint64)
     words = np.empty(BLOCK, np.uint64)
+    radii = np.empty(BLOCK, np.float32)
     for block in range(blocks):
         counter = u64(key) + u64(first_block + block) * u64(4 * _GENERATORS) * _GOLDEN
         for n in range(4 * _GENERATORS):
             state[n] = _scramble(counter + u64(n) * _GOLDEN)
-        for start in range(0, BLOCK, _GENERATORS):
-            drawn = words[start:]
-            for n in range(drawn[:_GENERATORS].size):
-                a, b = state[n], state[n + _GENERATORS]
-                c, d = state[n + 2 * _GENERATORS], state[n + 3 * _GENERATORS]
-                drawn[n] = a + d
-                c ^= a
-                d ^= b
-                state[n] = a ^ d
-                state[n + _GENERATORS] = b ^ c
-                state[n + 2 * _GENERATORS] = c ^ (b << u64(17))
-                state[n + 3 * _GENERATORS] = (d << u64(45)) | (d >> u64(19))
+        _draw(state, words)
         halves = words.view(np.int32)
         in_phase, quadrature = out[0, block * BLOCK :], out[1, block * BLOCK :]
+        # Library logarithms and sines do not vectorise; these series are good to 1e-5. Three short
+        # loops keep the processor busier than one long chain of dependent steps.
         for n in range(BLOCK):
-            # Library logarithms and sines do not vectorise; these series are good to 1e-5.
-            uniform = abs(f32(halves[2 * n + 1]) + f32(0.5)) * f32(2.0**-31)
+            uniform = abs(f32(halves[n]) + f32(0.5)) * f32(2.0**-31)
             pattern = f32(uniform).view(np.int32)
             exponent = i32(i32(pattern - 0x3F3504F3) >> 23)  # leaves a mantissa within √2 of 1
             mantissa = i32(pattern - i32(exponent << 23)).view(np.float32)
             z = (mantissa - f32(1)) / (mantissa + f32(1))
             series = z * (f32(4) + z * z * (f32(4 / 3) + z * z * f32(4 / 5)))
-            radius = np.sqrt(abs(series + f32(exponent) * f32(1.3862943611198906)))
-            half = f32(halves[2 * n]) * f32(np.pi * 2.0**-32)  # half the angle
+            radii[n] = abs(series + f32(exponent) * f32(1.3862943611198906))
+        for n in range(BLOCK):
+            radii[n] = np.sqrt(radii[n])
+        for n in range(BLOCK):
+            half = f32(halves[BLOCK + n]) * f32(np.pi * 2.0**-32)  # half the angle
             x = half * half
             sin = f32(1 / 120) + x * (f32(-1 / 5040) + x * f32(1 / 362880))
             sin = half * (f32(1) + x * (f32(-1 / 6) + x * sin))
             cos = f32(-1 / 720) + x * (f32(1 / 40320) + x * f32(-1 / 3628800))
             cos = f32(1) + x * (f32(-1 / 2) + x * (f32(1 / 24) + x * cos))
-            in_phase[n] = radius * (cos * cos - sin * sin)
-            quadrature[n] = radius * f32(2) * sin * cos
+            in_phase[n] = radii[n] * (cos * cos - sin * sin)
+            quadrature[n] = radii[n] * f32(2) * sin * cos
 
 
 @vector_kernel
