@@ -1,0 +1,36 @@
+"""Threads for kernels that release the GIL."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """Runs batches of short tasks; the caller works too, which saves most hand-overs."""
+
+    def __init__(self, threads: int):
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), "gnssrx")
+
+    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
+        waiting = iter(tasks)
+
+        def work() -> None:
+            for task in waiting:
+                task()
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.threads, len(tasks)) - 1)]
+        try:
+            work()
+        finally:
+            for helper in helpers:
+                helper.result()
+
+    def close(self) -> None:
+        self._pool.shutdown()

@@ -1,0 +1,62 @@
+"""Maximum-likelihood search for the start of symbols and of secondary codes."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from gnssrx.signals.signal import Component, Signal
+
+CERTAIN_NATS = 16.0  # lead over the runner-up: a wrong edge is a 300 km range error
+_USABLE_NATS = 8.0  # lead over the typical edge: near enough for long sums
+_HINT_NATS = 5.0  # what a search's opinion counts; it saw the same samples, so not for more
+_SUM_MS = 20
+
+
+def overlay_ms(signal: Signal, sat: str, component: Component) -> NDArray[np.int8]:
+    """The sign of each millisecond over a symbol, or over a pilot's secondary code."""
+    if component.secondary is None:
+        return np.ones(signal.symbol_ms, np.int8)
+    return np.repeat(component.secondary(sat), signal.code_ms).astype(np.int8)
+
+
+class BitSync:
+    """Weighs every edge by the likelihood of its coherent sums, of unknown sign and phase."""
+
+    def __init__(self, signal: Signal, sat: str, hint_ms: int | None = None):
+        self._overlay = overlay_ms(signal, sat, signal.tracked)
+        self._step_ms = signal.code_ms
+        self._sum_ms = min(_SUM_MS, len(self._overlay))
+        self._pending = np.zeros(0, np.complex64)
+        self._nats = np.zeros(len(self._overlay) // self._step_ms)
+        self._hinted = hint_ms is not None
+        if hint_ms is not None:
+            self._nats[hint_ms // self._step_ms % len(self._nats)] = _HINT_NATS
+
+    def push(self, prompts: NDArray[np.complex64], snr: float) -> None:
+        """Consecutive 1 ms sums from millisecond 0 on, of unit noise and signal power ``snr``."""
+        self._pending = np.concatenate([self._pending, prompts])
+        period_ms = len(self._overlay)
+        periods = len(self._pending) // period_ms - 1
+        if periods < 1:
+            return
+        length = periods * period_ms
+        windows = sliding_window_view(self._pending, length)[: period_ms : self._step_ms]
+        wiped = windows * np.tile(self._overlay, periods)
+        sums = wiped.reshape(len(windows), -1, self._sum_ms).sum(axis=2)
+        # Edges see slightly different ends of the data. Counting no signal as stronger than
+        # 30 dB-Hz keeps that from deciding before a symbol has changed.
+        weighted = np.minimum(2.0 * np.sqrt(snr) / max(snr, 1.0) * np.abs(sums), 500.0)
+        self._nats += np.log(np.i0(weighted.astype(np.float64))).sum(axis=1)
+        self._pending = self._pending[length:]
+
+    @property
+    def edge_ms(self) -> int | None:
+        """The likeliest millisecond for a symbol to start with, once it is worth using."""
+        if self._hinted or self.certain or self._nats.max() - np.median(self._nats) > _USABLE_NATS:
+            return int(self._nats.argmax()) * self._step_ms
+        return None
+
+    @property
+    def certain(self) -> bool:
+        ranked = np.sort(self._nats)
+        return len(ranked) == 1 or bool(ranked[-1] - ranked[-2] > CERTAIN_NATS)

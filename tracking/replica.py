@@ -1,0 +1,94 @@
+"""Band-limited code replicas, tabulated at sub-sample phases.
+
+A replica that holds nothing beyond the stream's band has no aliases, so it is exact at any sample
+rate, multiples of the chip rate included, and it is the matched filter for what the front end let
+through.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.jit import kernel
+from gnssrx.core.simd import LANES, aligned_zeros
+from gnssrx.signals.signal import Component, Signal
+
+PHASES = 8  # rows to a sample; the correlator dithers between them, so they leave no bias
+LEAD_SAMPLES = 16  # a row starts this far before the code does
+PROMPT, DIFFERENCE, DATA, SIDE = range(4)
+_POINTS_PER_CYCLE = 24  # at the band edge, in the grid that the rows are interpolated from
+
+
+@dataclass(frozen=True)
+class Discriminator:
+    """Early minus late, relative to the prompt."""
+
+    slope_ps: float  # for each second that the signal is ahead of the replica
+    noise_ratio: float  # of powers, in white noise
+    power_share: float  # of the signal, inside the band
+
+
+class Replica:
+    """The codes of one satellite's signal in a band of ``half_band_hz`` either side."""
+
+    def __init__(self, signal: Signal, sat: str, half_band_hz: float):
+        self.signal = signal
+        self.half_band_hz = half_band_hz
+        self._period_s = signal.code_ms * 1e-3
+        self._lines = np.arange(ceil(half_band_hz * self._period_s))
+        self._radps = 2 * np.pi * self._lines / self._period_s
+        self._tracked = self._spectrum(sat, signal.tracked)
+        self._data = self._spectrum(sat, signal.data) if signal.pilot else None
+
+    def _spectrum(self, sat: str, component: Component) -> NDArray[np.complex128]:
+        """Fourier coefficients of the rectangular waveform."""
+        elements = self.signal.waveform(sat, component)
+        cycles = self._lines / len(elements)
+        shape = np.sinc(cycles) * np.exp(-1j * np.pi * cycles) / len(elements)
+        return np.fft.fft(elements)[self._lines % len(elements)] * shape
+
+    def _early_minus_late(self, spacing_chips: float) -> NDArray[np.complex128]:
+        return 2j * np.sin(self._radps * spacing_chips / self.signal.chip_rate_hz / 2)
+
+    def discriminator(self, spacing_chips: float) -> Discriminator:
+        power = 2 * np.abs(self._tracked) ** 2
+        gain = self._early_minus_late(spacing_chips).imag
+        share = power.sum()
+        return Discriminator(power @ (gain * self._radps) / share, power @ gain**2 / share, share)
+
+    def correlation(self, lead_s: NDArray[np.float64], spacing_chips: float) -> NDArray[np.float64]:
+        """Prompt, and early minus late, for a signal that is ``lead_s`` ahead; the peak is 1."""
+        power = np.abs(self._tracked) ** 2
+        angles = np.outer(lead_s, self._radps)
+        gain = self._early_minus_late(spacing_chips).imag
+        return np.stack([np.cos(angles) @ power, np.sin(angles) @ (power * gain)]) / power.sum()
+
+    def tables(
+        self, sample_rate_hz: float, stretch: float, spacing_chips: float
+    ) -> NDArray[np.float32]:
+        """Shape (phase, tap, sample), for a code that runs ``stretch`` times its nominal rate."""
+        spectra = [self._tracked, self._tracked * self._early_minus_late(spacing_chips)]
+        if self._data is not None:
+            # Half a chip either side lie the side peaks of BOC(1,1).
+            spectra += [self._data, self._tracked * self._early_minus_late(1.0)]
+        points = 1 << (len(self._lines) * _POINTS_PER_CYCLE).bit_length() - 1
+        grid = np.fft.irfft(np.array(spectra, np.complex64), points, norm="forward")
+        samples = self._period_s * sample_rate_hz / stretch
+        length = (int(samples * 1.001) + 2 * LEAD_SAMPLES) // LANES * LANES + 2 * LANES
+        tables = aligned_zeros((PHASES, len(spectra), length))
+        _resample(grid, points / samples, tables)
+        return tables
+
+
+@kernel
+def _resample(grid: NDArray[np.float32], step: float, tables: NDArray[np.float32]) -> None:
+    points = grid.shape[1]  # a power of two
+    for phase in range(PHASES):
+        for tap in range(tables.shape[1]):
+            for sample in range(tables.shape[2]):
+                position = (sample - LEAD_SAMPLES + phase / PHASES) * step + points
+                index = int(position)
+                low, high = grid[tap, index & points - 1], grid[tap, index + 1 & points - 1]
+                tables[phase, tap, sample] = low + (position - index) * (high - low)
