@@ -1,0 +1,101 @@
+"""Reads precise orbits and clocks: SP3, versions a to d."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.text import line_error, quoted, read_text
+from gnssrx.core.time import GpsTime
+from gnssrx.formats.rinex import calendar_time, satellite_name
+
+_SCALES = ("GPS", "GAL", "QZS", "IRN", "BDT", "TAI", "UTC")
+_MISSING_CLOCK_US = 999_999.0
+MAX_TABLE_ENTRIES = 50_000_000  # epochs × satellites
+
+_States = dict[GpsTime, dict[str, list[float]]]
+
+
+@dataclass(frozen=True)
+class Sp3Table:
+    """Centres of mass and clocks, without the relativistic term. What is missing is NaN."""
+
+    start: GpsTime
+    times_s: NDArray[np.float64]  # since start, rising; there may be holes between files
+    sats: tuple[str, ...]
+    pos_ecef_m: NDArray[np.float64]  # (satellite, time, 3)
+    clock_s: NDArray[np.float64]  # (satellite, time)
+
+
+def read_sp3(paths: Sequence[Path | str]) -> Sp3Table:
+    """One table from files in any order. Where they overlap, the later one named wins."""
+    states: _States = {}
+    for path in paths:
+        _read_file(path, states)
+    times = sorted(states)
+    sats = sorted({sat for epoch in states.values() for sat in epoch})
+    if len(times) * len(sats) > MAX_TABLE_ENTRIES:
+        raise line_error(paths[-1], 1, f"over {MAX_TABLE_ENTRIES} states in all: use fewer files")
+    rows = {sat: row for row, sat in enumerate(sats)}
+    table = np.full((len(sats), len(times), 4), np.nan)
+    for column, time in enumerate(times):
+        for sat, values in states[time].items():
+            table[rows[sat], column] = values
+    times_s = np.array([time - times[0] for time in times])
+    return Sp3Table(times[0], times_s, tuple(sats), table[..., :3] * 1e3, table[..., 3] * 1e-6)
+
+
+def _read_file(path: Path | str, states: _States) -> None:
+    lines = read_text(path).upper().rstrip().split("\n")
+    first = next(
+        (n for n, line in enumerate(lines[:10]) if line[:2] in ("#A", "#B", "#C", "#D")), None
+    )
+    if first is None:
+        raise line_error(path, 1, "not SP3: it should start with #a, #b, #c or #d")
+    scale, time, epochs, number = "", None, 0, first + 1
+    try:
+        announced = int(lines[first][32:39])
+        for number, line in enumerate(lines[first:], first + 1):
+            if line.startswith("P") and time is not None:
+                _add_state(line, states[time])
+            elif line.startswith("* "):
+                previous, time = time, calendar_time(line[1:], scale)
+                if previous is not None and time <= previous:
+                    raise line_error(path, number, "time does not advance: the file is damaged")
+                states.setdefault(time, {})
+                epochs += 1
+            elif line.startswith("%C") and not scale:
+                scale = line[9:12].replace("CCC", "GPS")
+                if scale not in _SCALES:
+                    raise line_error(path, number, f"time system {quoted(scale)} is not supported")
+            elif line.strip() and not line.startswith(
+                ("#", "+", "%", "/*", "V", "EP", "EV", "EOF")
+            ):
+                raise ValueError(line)
+    except ValueError:
+        problem = f"cannot read {quoted(lines[number - 1])}: the file is cut off or damaged"
+        raise line_error(path, number, problem) from None
+    if not lines[-1].startswith("EOF") or not epochs:
+        problem = f"the file is cut off: {epochs} of {announced} epochs and no EOF; fetch it again"
+        raise line_error(path, len(lines), problem)
+    if epochs < announced:
+        problem = f"{epochs} epochs where line {first + 1} announces {announced}: repair the file"
+        raise line_error(path, len(lines), problem)
+
+
+def _add_state(line: str, epoch: dict[str, list[float]]) -> None:
+    fields = [line[start : start + 14] for start in (4, 18, 32, 46)]
+    if not fields[3].strip():
+        fields[3] = f"{_MISSING_CLOCK_US:14.6f}"
+    if any(len(field) < 14 or "." not in field[6:8] for field in fields):
+        raise ValueError(line)
+    values = [float(field) for field in fields]
+    if not all(abs(value) < 1e7 for value in values):
+        raise ValueError(line)
+    sat = satellite_name(line[1:4])
+    if values[3] >= _MISSING_CLOCK_US:  # the last epoch of a day often lacks what the next file has
+        values[3] = epoch.get(sat, [np.nan])[-1]
+    if any(values[:3]):  # all zero marks a missing position
+        epoch[sat] = values
