@@ -17,7 +17,7 @@ from gnssrx.core.stream import Samples, SampleStream
 from gnssrx.navdata.bitsync import BitSync, overlay_ms
 from gnssrx.signals.catalog import signal_of
 from gnssrx.tracking import relock, tuning
-from gnssrx.tracking.correlator import carrier_table, track_block
+from gnssrx.tracking.correlator import COMMON_STEP_S, carrier_table, track_block
 from gnssrx.tracking.estimators import SNR_FLOOR
 from gnssrx.tracking.loops import propagate, update_rate
 from gnssrx.tracking.replica import Replica
@@ -88,6 +88,7 @@ class Channel:
         s.rate_variance_max = max(s.p22, 1.0)
         s.code_offset_s, s.code_variance_s2 = -s.time_s, detection.code_sigma_s**2
         s.table_hz, s.present = np.inf, True
+        s.phase_noise, s.doppler_noise = tuning.clock_noise(s, oscillator)
 
         band_hz = min(stream.bandwidth_hz or np.inf, stream.sample_rate_hz)
         half_band_hz = max(band_hz / 2 - abs(s.if_hz), min(signal.element_rate_hz, band_hz / 2))
@@ -108,7 +109,6 @@ class Channel:
         self._check = PredictionCheck(0)
         self._aided_rate_sigma_hzps: float | None = None
         self._followed = False
-        self.uses_common = False
 
         hint_ms = None
         if detection.symbol_start_s is not None:
@@ -236,6 +236,27 @@ class Channel:
                 s.code_variance_s2 = prediction.delay_sigma_s**2
         self._retune()
 
+    def begin_common(self, time_s: float, cycles: NDArray[np.float64]) -> None:
+        """Add ``cycles`` to the replica: the oscillator from ``time_s`` on, as others saw it."""
+        self._move_common(time_s)
+        self.common = cycles
+        self.state.phase_noise, self.state.doppler_noise = tuning.clock_noise(self.state, None)
+
+    def end_common(self, time_s: float, step_hz: float) -> None:
+        """Keep the phase and the change of Doppler that the series had reached by ``time_s``."""
+        s = self.state
+        times_s = s.common_time_s + COMMON_STEP_S * np.arange(len(self.common))
+        self._move_common(time_s)
+        s.common_cycles += np.interp(time_s, times_s, self.common)
+        s.common_hz += step_hz
+        self.common = _NO_COMMON
+        s.phase_noise, s.doppler_noise = tuning.clock_noise(s, self.oscillator)
+
+    def _move_common(self, time_s: float) -> None:
+        s = self.state
+        s.common_cycles += s.common_hz * (time_s - s.common_time_s)
+        s.common_time_s = time_s
+
     def _adopt_edge(self) -> None:
         edge_ms = self._sync.edge_ms
         if edge_ms is not None:
@@ -303,7 +324,9 @@ class Channel:
             symbols = self._predicted(int(since_edge[0]) // sum_ms, count)
             attempts.insert(0, (sums * symbols * self._check.sign, True))
         # Frequency walk turns the phase by a tenth of a cycle about the best-fitting course.
-        longest_s = (1.0 / s.doppler_noise) ** (1 / 3)
+        carried = s.time_s - s.common_time_s < 0.1
+        walk = tuning.clock_noise(s, None if carried else self.oscillator)[1]
+        longest_s = (1.0 / walk) ** (1 / 3)
         for series, wiped in attempts:
             found = relock.find_carrier(
                 series, sum_ms * SEGMENT_S, wiped, 4 * sqrt(s.p11), sqrt(s.p22), longest_s
@@ -312,6 +335,7 @@ class Channel:
                 if not wiped:
                     self._check = PredictionCheck(0)
                 self._resume(found, float(rows["time_s"][-sum_ms:].mean()), sum_ms)
+                s.p11 += walk * found.window_s / 3
                 return
 
     def _resume(self, found: relock.Carrier, time_s: float, sum_ms: int) -> None:
@@ -321,7 +345,6 @@ class Channel:
         s.doppler_hz += found.doppler_hz
         s.rate_hzps += found.rate_hzps
         s.p00, s.p01, s.p02, s.p11, s.p12, s.p22 = found.covariance[np.triu_indices(3)]
-        s.p11 += s.doppler_noise * found.window_s / 3
         s.phase_mode, s.lock_score = True, 0.0
         clear_sums(self.record)
         if not s.present:
@@ -334,7 +357,6 @@ class Channel:
         if coherent_ms != s.coherent_ms:
             s.coherent_ms = coherent_ms
             clear_sums(self.record)
-        tuning.set_clock_noise(s, None if self.uses_common else self.oscillator)
         if s.present:  # through a fade, keep the tolerance that the signal last paid for
             tuning.set_gains(s, self.settings, self._aided_rate_sigma_hzps)
         spacing = tuning.spacing_chips(s, self.signal, self.replica.half_band_hz, self.settings)

@@ -35,11 +35,10 @@ def aided_rate_variance(rate_sigma_hzps: float, interval_s: float) -> float:
     return max(rate_sigma_hzps, 1e-4) ** 2 * _AIDING_MEMORY_S / interval_s
 
 
-def set_clock_noise(s: State, oscillator: Oscillator | None) -> None:
-    """None stands for an oscillator that the common phase takes out."""
-    oscillator = oscillator or _RESIDUAL_OSCILLATOR
-    s.phase_noise = oscillator.phase_density_s * s.carrier_hz**2
-    s.doppler_noise = oscillator.frequency_density_ps * s.carrier_hz**2
+def clock_noise(s: State, oscillator: Oscillator | None) -> tuple[float, float]:
+    """Phase and Doppler noise; None stands for an oscillator that the common phase takes out."""
+    oscillator, scale = oscillator or _RESIDUAL_OSCILLATOR, s.carrier_hz**2
+    return oscillator.phase_density_s * scale, oscillator.frequency_density_ps * scale
 
 
 def set_gains(s: State, settings: TrackingSettings, aided_rate_sigma_hzps: float | None) -> None:

@@ -1,0 +1,242 @@
+"""run.h5: everything that a run produced, as tables that only ever grow (docs/outputs.md)."""
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.errors import GnssrxError
+from gnssrx.core.files import file_size, unwritable
+from gnssrx.core.records import MEASUREMENT, Detection, Epoch, Solution
+from gnssrx.core.time import GpsTime
+
+FORMAT_VERSION = 1
+_FORMAT = "gnssrx run"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHUNK_BYTES = 32_768
+_SPARE_BYTES = 1 << 20  # more than one flush adds in chunks and their index
+PROMPTS_KEPT = 8
+
+Table = NDArray[np.void]
+
+_NAMES = [("sat", "U3"), ("signal", "U4")]
+_GPS_TIME = [("gps_seconds", "i8"), ("gps_fraction_s", "f8")]
+_SOLUTION = np.dtype(
+    [
+        ("time_s", "f8"),
+        *_GPS_TIME,
+        ("pos_ecef_m", "f8", (3,)),
+        ("vel_ecef_mps", "f8", (3,)),
+        ("clock_m", "f8"),
+        ("drift_mps", "f8"),
+        ("covariance", "f8", (8, 8)),
+        ("satellites", "i2"),
+        ("method", "U8"),
+        ("gdop", "f8"),
+        ("pdop", "f8"),
+    ]
+)
+_DETECTION_VALUES = ("doppler_hz", "doppler_rate_hzps", "code_start_s", "cn0_dbhz")
+TABLES: dict[str, np.dtype[np.void]] = {
+    "epochs": np.dtype([("time_s", "f8"), *_GPS_TIME, ("clock_reset", "?"), ("rows", "i4")]),
+    "measurements": np.dtype([("time_s", "f8"), *MEASUREMENT.descr]),
+    "solutions": _SOLUTION,
+    "fixes": _SOLUTION,
+    "detections": np.dtype([("time_s", "f8"), *_NAMES, *((n, "f8") for n in _DETECTION_VALUES)]),
+    "channels": np.dtype(
+        [
+            ("time_s", "f8"),
+            *_NAMES,
+            ("state", "U9"),
+            ("cn0_dbhz", "f4"),
+            ("doppler_hz", "f8"),
+            ("prompts", "c8", (PROMPTS_KEPT,)),
+        ]
+    ),
+    "events": np.dtype([("time_s", "f8"), *_NAMES, ("kind", "U12"), ("text", "U200")]),
+}
+
+
+def _stored(dtype: np.dtype[np.void]) -> np.dtype[np.void]:
+    """HDF5 has no UTF-32: text is stored as UTF-8 of the same length."""
+    kinds = [dtype[name] for name in dtype.names or ()]
+    kinds = [np.dtype(f"S{kind.itemsize // 4}") if kind.kind == "U" else kind for kind in kinds]
+    return np.dtype(list(zip(dtype.names or (), kinds, strict=True)))
+
+
+def _convert(rows: Table, dtype: np.dtype[np.void]) -> Table:
+    result = np.zeros(len(rows), dtype)
+    for name in dtype.names or ():
+        try:
+            result[name] = rows[name]
+        except UnicodeError:
+            recode = np.char.encode if dtype[name].kind == "S" else np.char.decode
+            result[name] = recode(rows[name], "utf-8", "ignore")
+    return result
+
+
+def _split(time: GpsTime | None) -> tuple[int, float]:
+    return (-1, float("nan")) if time is None else (time.seconds, time.fraction_s)
+
+
+class RunWriter:
+    """Collects rows and appends them at each `flush`; in between, the file on disk is whole."""
+
+    def __init__(self, path: Path, settings: Mapping[str, Any]):
+        self.path = path
+        self._rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
+        self._navigation = ""
+        try:
+            with path.open("wb") as probe:  # HDF5 itself does not survive a failed write
+                _reserve(probe.fileno(), _SPARE_BYTES)
+            self._file = h5py.File(path, "w", locking=False, rdcc_nbytes=0)
+        except OSError as error:
+            raise unwritable(path, error) from error
+        self._file.attrs.update(
+            format=_FORMAT, format_version=FORMAT_VERSION, settings=json.dumps(settings)
+        )
+        kinds = {name: _stored(dtype) for name, dtype in TABLES.items()}
+        self._sets = {
+            name: self._file.create_dataset(
+                name, (0,), dtype, maxshape=(None,), chunks=(_CHUNK_BYTES // dtype.itemsize,)
+            )
+            for name, dtype in (kinds | {"navigation": np.dtype("u1")}).items()
+        }
+        self._file.flush()
+
+    def add_epoch(self, epoch: Epoch) -> None:
+        self._rows["epochs"].append(
+            (epoch.time_s, *_split(epoch.time), epoch.clock_reset, len(epoch.rows))
+        )
+        self._rows["measurements"] += [(epoch.time_s, *row) for row in epoch.rows.tolist()]
+
+    def add_solution(self, table: str, time_s: float, solution: Solution) -> None:
+        rest = (getattr(solution, name) for name in (_SOLUTION.names or ())[3:])
+        self._rows[table].append((time_s, *_split(solution.time), *rest))
+
+    def add_detection(self, detection: Detection) -> None:
+        names = TABLES["detections"].names or ()
+        self._rows["detections"].append(tuple(getattr(detection, name) for name in names))
+
+    def add_row(self, table: str, *values: Any) -> None:
+        self._rows[table].append(values)
+
+    def add_navigation(self, rinex_text: str) -> None:
+        self._navigation += rinex_text
+
+    def add_array(self, name: str, values: NDArray[Any]) -> None:
+        """A small array that is written once, such as the input's spectrum."""
+        self._make_room(values.nbytes)
+        self._file[name] = values
+        self._file.flush()
+
+    def flush(self) -> None:
+        new = {
+            name: _convert(np.array(rows, TABLES[name]), self._sets[name].dtype)
+            for name, rows in self._rows.items()
+        }
+        new["navigation"] = np.frombuffer(self._navigation.encode(), np.uint8)  # type: ignore[assignment]
+        self._rows.clear()
+        self._navigation = ""
+        self._make_room(sum(rows.nbytes for rows in new.values()))
+        for name, rows in new.items():
+            if len(rows):
+                dataset = self._sets[name]
+                dataset.resize((len(dataset) + len(rows),))
+                dataset[-len(rows) :] = rows
+        self._file.flush()
+
+    def close(self) -> None:
+        try:
+            self.flush()
+        finally:
+            used = self._file.id.get_filesize()
+            self._file.close()
+            with suppress(OSError):
+                if used < self.path.stat().st_size:
+                    os.truncate(self.path, used)
+
+    def _make_room(self, count: int) -> None:
+        """Claim the space first, so that a full disk shows here and not halfway through."""
+        try:
+            handle = self._file.id.get_vfd_handle()
+            _reserve(handle, self._file.id.get_filesize() + count + _SPARE_BYTES)
+        except OSError as error:
+            raise unwritable(self.path, error) from error
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    if hasattr(os, "posix_fallocate"):
+        start = max(os.fstat(descriptor).st_size - 4 * _SPARE_BYTES, 0)
+        os.posix_fallocate(descriptor, min(start, size - 1), max(size - start, 1))
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run file's tables, as NumPy structured arrays."""
+
+    format_version: int
+    settings: dict[str, Any]
+    epochs: Table
+    measurements: Table
+    solutions: Table  # the best of each epoch
+    fixes: Table  # single-epoch
+    detections: Table
+    channels: Table
+    events: Table
+    navigation: str  # what was decoded, as a RINEX navigation file
+    arrays: dict[str, NDArray[Any]]
+
+    def timed_epochs(self) -> Iterator[Epoch]:
+        """The epochs from when the receiver knew the time."""
+        rows = self.measurements[list(MEASUREMENT.names or ())].astype(MEASUREMENT)
+        ends = np.cumsum(self.epochs["rows"])
+        for epoch, end in zip(self.epochs.tolist(), ends.tolist(), strict=True):
+            time_s, seconds, fraction_s, clock_reset, count = epoch
+            if seconds >= 0 and end <= len(rows):
+                yield Epoch(
+                    GpsTime(seconds, fraction_s), rows[end - count : end], time_s, clock_reset
+                )
+
+
+def is_run_file(path: Path) -> bool:
+    """Whether ``path`` is HDF5 at all; `load_run` says if it is ours."""
+    file_size(path)
+    with path.open("rb") as file:
+        return file.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """Read a run file, or the one in an output folder."""
+    path = Path(path)
+    path = path / "run.h5" if path.is_dir() else path
+    wrong = f"{path} is not a gnssrx run file: name the run.h5 that `gnssrx run` wrote"
+    if not is_run_file(path):
+        raise GnssrxError(wrong)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != _FORMAT:
+                raise GnssrxError(wrong)
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise GnssrxError(
+                    f"{path} has format version {version}, and this gnssrx reads up to "
+                    f"{FORMAT_VERSION}: upgrade gnssrx"
+                )
+            return Run(
+                format_version=version,
+                settings=json.loads(file.attrs["settings"]),
+                navigation=file["navigation"][()].tobytes().decode(),
+                arrays={n: file[n][()] for n in file if n not in (*TABLES, "navigation")},
+                **{name: _convert(file[name][()], dtype) for name, dtype in TABLES.items()},
+            )
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise GnssrxError(f"{path} is damaged or cut off ({error}): copy it again") from error
