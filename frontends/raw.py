@@ -1,13 +1,14 @@
 """The stream of a byte source: unpacked, free of DC and the right way up."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.core.stream import Gap, Samples, SampleStream
-from gnssrx.frontends.recording import Recording
+from gnssrx.frontends.recording import Recording, require_complete
 from gnssrx.frontends.sources import ByteSource
 from gnssrx.frontends.unpack import Unpacker, invalid_samples, split_pairs
 
@@ -16,6 +17,7 @@ from gnssrx.frontends.unpack import Unpacker, invalid_samples, split_pairs
 # despreading weakens by 20 dB or more.
 _SEGMENT = 1 << 22
 _DC_WINDOW = 1 << 18
+DC_REACH = _SEGMENT + _DC_WINDOW  # how far from the samples asked for a read may go
 _PIECE = 1 << 19  # samples unpacked at once: their bytes stay in the cache
 
 
@@ -23,18 +25,17 @@ class RawStream(SampleStream):
     """Samples at the recorded rate. Q is zero if they are real."""
 
     def __init__(self, recording: Recording, skip: int = 0, limit: int | None = None):
-        assert recording.layout and recording.sample_rate_hz
         self.recording = recording
-        self.layout = recording.layout
+        self.layout, self.sample_rate_hz = require_complete(recording)
         self.source: ByteSource = recording.source
-        self.sample_rate_hz = recording.sample_rate_hz
         self.center_frequency_hz = recording.frequency_at_zero_hz
         self.bandwidth_hz = recording.bandwidth_hz
         if recording.start_time is not None:
             self.start_time = recording.start_time + skip / self.sample_rate_hz
         if self.source.history_bytes is not None:
-            self.history_samples = max(0, self._samples_in(self.source.history_bytes) - _DC_WINDOW)
+            self.history_samples = max(0, self._samples_in(self.source.history_bytes) - DC_REACH)
         self.skip = skip
+        self.tap: Callable[[int], None] | None = None  # is told where each read ends
         self._limit = limit
         self._unpack = Unpacker(self.layout)
         self.zero_value = self._unpack.zero
@@ -48,14 +49,16 @@ class RawStream(SampleStream):
 
     @property
     def sample_count(self) -> int | None:  # type: ignore[override]
-        if self.source.size is None:
-            return self._limit
-        count = max(0, self._samples_in(self.source.size) - self.skip)
-        return count if self._limit is None else min(count, self._limit)
+        return self._limit if self.source.size is None else self.received_samples
 
     @property
     def live(self) -> bool:  # type: ignore[override]
         return self.source.live
+
+    @property
+    def received_samples(self) -> int:
+        count = max(0, self._samples_in(self.source.received) - self.skip)
+        return count if self._limit is None else min(count, self._limit)
 
     def _samples_in(self, size: int) -> int:
         return size // self.layout.period_bytes * self.layout.period_samples
@@ -68,6 +71,12 @@ class RawStream(SampleStream):
 
     def values(self, start: int, count: int) -> NDArray[Any]:
         """The numbers as stored, I before Q, with their DC and without a change of sign."""
+        values = self.untapped_values(start, count)
+        if self.tap and len(values):
+            self.tap(start + len(values) // self.layout.components)
+        return values
+
+    def untapped_values(self, start: int, count: int) -> NDArray[Any]:
         if self._limit is not None:
             count = min(count, self._limit - start)
         raw = self.source.read(*self.byte_span(start, count)) if count > 0 else np.empty(0, "u1")
@@ -160,7 +169,7 @@ class RawStream(SampleStream):
         return found
 
     def backlog_s(self, position: int) -> float:
-        waiting = self._samples_in(self.source.received) - self.skip - position
+        waiting = self.received_samples - position
         return max(waiting, 0) / self.sample_rate_hz if self.live else 0.0
 
     def notes(self) -> list[str]:
@@ -177,7 +186,7 @@ class RawStream(SampleStream):
         elif self._constant:
             first_s = min(self._constant) * _SEGMENT / rate
             notes.append(f"the samples are zero or constant in places, first near {first_s:.1f} s")
-        gaps = self.gaps(0, self.sample_count or self._samples_in(self.source.received))
+        gaps = self.gaps(0, self.received_samples)
         if known := [gap.count for gap in gaps if gap.count]:
             notes.append(f"{len(known)} gap(s) of known length lost {sum(known) / rate:.6g} s")
         if unknown := len(gaps) - len(known):

@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 from gnssrx.core.constants import L1_HZ
+from gnssrx.core.errors import GnssrxError
 from gnssrx.core.time import GpsTime
 from gnssrx.frontends.layout import Layout
 from gnssrx.frontends.sources import ByteSource
+
+MIN_SAMPLE_RATE_HZ = 1e5
+MAX_SAMPLE_RATE_HZ = 1e9
+MAX_METADATA_BYTES = 16 << 20
 
 # The carriers of GNSS bands, in units of 1.023 MHz: L1, B1I, B3, E6, L2, E5b, E5 and L5.
 _CARRIERS_HZ = tuple(1.023e6 * n for n in (1540, 1526, 1240, 1250, 1200, 1180, 1165, 1150))
@@ -17,6 +22,14 @@ def nearest_carrier_hz(frequency_hz: float) -> float:
 
 def is_carrier(frequency_hz: float) -> bool:
     return abs(nearest_carrier_hz(frequency_hz) - frequency_hz) < 1.0
+
+
+def metadata_time(text: object) -> GpsTime | None:
+    """An ISO 8601 time, if it is one. A bad time does not keep samples from being read."""
+    try:
+        return GpsTime.parse(text) if isinstance(text, str) and "-" in text else None
+    except GnssrxError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -45,3 +58,26 @@ class Recording:
     @property
     def frequency_at_zero_hz(self) -> float:
         return self.center_frequency_hz - self.folded_if_hz
+
+
+def require_complete(recording: Recording, can_probe: bool = True) -> tuple[Layout, float]:
+    """The layout and the sample rate, once all that reading needs is known and sound."""
+    name, layout, rate_hz = recording.name, recording.layout, recording.sample_rate_hz
+    probe = ", or run `gnssrx probe` on the file" if can_probe else ""
+    if layout is None or rate_hz is None:
+        missing = ["--format"] * (layout is None) + ["--sample-rate"] * (rate_hz is None)
+        raise GnssrxError(
+            f"{name} has no metadata in place of {' and '.join(missing)}: give options such as "
+            f"--format ci8 --sample-rate 4e6{probe}"
+        )
+    if not MIN_SAMPLE_RATE_HZ <= rate_hz <= MAX_SAMPLE_RATE_HZ:
+        raise GnssrxError(
+            f"{name} states a sample rate of {rate_hz:g} Hz, outside {MIN_SAMPLE_RATE_HZ:g} to "
+            f"{MAX_SAMPLE_RATE_HZ:g}: give the true one with --sample-rate"
+        )
+    if not layout.is_complex and not 0.01 < abs(recording.folded_if_hz) / rate_hz < 0.49:
+        raise GnssrxError(
+            f"{name} holds real samples, whose IF cannot be {recording.if_hz:g} Hz at this rate, "
+            f"where the band overlaps its mirror: give --if{probe}"
+        )
+    return layout, rate_hz

@@ -1,5 +1,6 @@
 """The user's description of the input: the [input] table, or the options of the same names."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
@@ -7,9 +8,14 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.settings import AnyCase, Positive, Settings
 from gnssrx.frontends.layout import named_layout
+from gnssrx.frontends.recording import (
+    MAX_SAMPLE_RATE_HZ,
+    MIN_SAMPLE_RATE_HZ,
+    Recording,
+    is_carrier,
+    nearest_carrier_hz,
+)
 
-MIN_SAMPLE_RATE_HZ = 1e5
-MAX_SAMPLE_RATE_HZ = 1e9
 MAX_FREQUENCY_HZ = 1e10
 
 
@@ -84,3 +90,39 @@ class InputSettings(Settings):
                     )
                 chosen[key] = given[index : index + 1]
         return self.model_copy(update=chosen)
+
+
+def overridden(recording: Recording, settings: InputSettings) -> Recording:
+    """With the settings of one input laid over what metadata says."""
+    layout = named_layout(settings.format[0]) if settings.format else recording.layout
+    if layout is not None:
+        layout = layout.rearranged(
+            values=settings.values or None,
+            bit_order=settings.bit_order,
+            iq_order=settings.iq_order,
+            swap_bytes=settings.swap_bytes,
+        )
+    center_hz, notes = recording.center_frequency_hz, recording.notes
+    (if_hz,) = settings.if_ or (recording.if_hz,)
+    if settings.center_frequency:
+        (center_hz,) = settings.center_frequency
+    elif settings.if_:
+        center_hz = nearest_carrier_hz(center_hz)
+    if if_hz and not is_carrier(center_hz) and is_carrier(center_hz + if_hz):
+        # The pair is meant as the tuner's frequency and the carrier's offset from it.
+        notes += (
+            f"{center_hz / 1e6:.10g} MHz is taken as the tuner's frequency, since the IF of "
+            f"{if_hz / 1e3:.10g} kHz leads from it exactly to a GNSS carrier",
+        )
+        center_hz += if_hz
+    if layout and not layout.is_complex and not if_hz:  # then the centre is what lies at 0 Hz
+        center_hz, if_hz = nearest_carrier_hz(center_hz), nearest_carrier_hz(center_hz) - center_hz
+    return replace(
+        recording,
+        layout=layout,
+        sample_rate_hz=(*settings.sample_rate, recording.sample_rate_hz)[0],
+        center_frequency_hz=center_hz,
+        if_hz=if_hz,
+        conjugate=(*settings.conjugate, recording.conjugate)[0],
+        notes=notes,
+    )

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from pathlib import Path
 
@@ -16,6 +16,8 @@ from gnssrx.core.files import unreadable
 from gnssrx.core.stream import Gap
 
 Bytes = NDArray[np.uint8]
+
+MAX_FILLED_GAP_S = 600.0  # a longer loss counts as one of unknown length
 
 
 class ByteSource(ABC):
@@ -77,6 +79,10 @@ class ByteSource(ABC):
         last = self._gaps[passed - 1]
         return max(offset, last.start + (last.count or 0)) - self._lost[passed]
 
+    def paths(self) -> set[Path]:
+        """The files that are read."""
+        return set()
+
     def notes(self) -> list[str]:
         return []
 
@@ -107,9 +113,9 @@ class Framing:
 
 @dataclass(frozen=True)
 class Extent:
-    """A stretch of one file that holds samples."""
+    """A stretch that holds samples, of a file or of files whose blocks run across their seams."""
 
-    path: Path
+    origin: "Path | FileSource"
     offset: int
     size: int
     framing: Framing | None = None
@@ -119,13 +125,20 @@ class Extent:
     def payload_bytes(self) -> int:
         return self.framing.payload_in(self.size) if self.framing else self.size
 
+    def whole(self, period_bytes: int) -> "Extent":
+        """Without a last partial period, which would shift all that follows."""
+        kept = self.payload_bytes // period_bytes * period_bytes
+        return replace(
+            self, size=self.framing.locate(kept - 1) + 1 if self.framing and kept else kept
+        )
+
 
 class FileSource(ByteSource):
     """Extents of files, end to end. Reads copy, so resident memory does not grow with the file."""
 
     def __init__(self, extents: Sequence[Extent]):
         super().__init__()
-        self._extents = tuple(extents)
+        self.extents = tuple(extents)
         self._starts = [0, *accumulate(extent.payload_bytes for extent in extents)]
         for extent, start in zip(extents, self._starts, strict=False):
             if extent.lost_before != 0:
@@ -135,13 +148,17 @@ class FileSource(ByteSource):
     def size(self) -> int:
         return self._starts[-1] + self._lost[-1]
 
+    def paths(self) -> set[Path]:
+        origins = [extent.origin for extent in self.extents]
+        return set().union(*({own} if isinstance(own, Path) else own.paths() for own in origins))
+
     def _fill(self, stored_offset: int, out: Bytes) -> None:
         while len(out):
             index = bisect_right(self._starts, stored_offset) - 1
-            extent, offset = self._extents[index], stored_offset - self._starts[index]
+            extent, offset = self.extents[index], stored_offset - self._starts[index]
             part = out[: self._starts[index + 1] - stored_offset]
             if extent.framing is None:
-                _read_into(extent.path, extent.offset + offset, part)
+                _read_into(extent.origin, extent.offset + offset, part)
             else:
                 _read_framed(extent, extent.framing, offset, part)
             stored_offset, out = stored_offset + len(part), out[len(part) :]
@@ -150,19 +167,21 @@ class FileSource(ByteSource):
 def _read_framed(extent: Extent, framing: Framing, offset: int, out: Bytes) -> None:
     first, last = framing.locate(offset), framing.locate(offset + len(out) - 1)
     if last - first + 1 == len(out):
-        return _read_into(extent.path, extent.offset + first, out)
+        return _read_into(extent.origin, extent.offset + first, out)
     if len(out) < framing.block_bytes // 4:  # blocks are long: take each side of the seam alone
         half = len(out) // 2
         _read_framed(extent, framing, offset, out[:half])
         return _read_framed(extent, framing, offset + half, out[half:])
     lead = first % framing.block_bytes
     blocks = np.empty(((lead + last - first) // framing.block_bytes + 1, framing.block_bytes), "u1")
-    _read_into(extent.path, extent.offset + first, blocks.ravel()[lead : lead + last - first + 1])
+    _read_into(extent.origin, extent.offset + first, blocks.ravel()[lead : lead + last - first + 1])
     payload = np.hstack([blocks[:, start : start + size] for start, size in framing.spans])
     out[:] = payload.ravel()[offset % payload.shape[1] :][: len(out)]
 
 
-def _read_into(path: Path, offset: int, out: Bytes) -> None:
+def _read_into(path: Path | FileSource, offset: int, out: Bytes) -> None:
+    if isinstance(path, FileSource):
+        return path._fill(offset, out)
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:

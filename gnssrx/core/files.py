@@ -41,6 +41,17 @@ def file_size(path: Path) -> int:
     return status.st_size
 
 
+def find_beside(folder: Path, name: str) -> Path | None:
+    """The file of this name in any letter case, as a copy from another system may have it."""
+    if os.path.isfile(folder / name):
+        return folder / name
+    with suppress(OSError):
+        for other in sorted(os.listdir(folder)):
+            if other.lower() == name.lower() and os.path.isfile(folder / other):
+                return folder / other
+    return None
+
+
 def claim_files(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path | str] = ()) -> None:
     """Make way for new files: create their folders, and remove old ones if that was asked for."""
     paths = list(paths)

@@ -1,0 +1,48 @@
+"""gnssrx record"""
+
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gnssrx.cli.options import config_option, input_options, merge_settings
+from gnssrx.cli.progress import terminal_progress
+from gnssrx.core.errors import GnssrxError
+from gnssrx.core.settings import Settings
+from gnssrx.frontends.open import open_streams
+from gnssrx.frontends.recorder import Recorder
+from gnssrx.frontends.settings import InputSettings
+
+
+class _RecordSettings(Settings):
+    input: InputSettings = InputSettings()
+
+
+@click.command()
+@click.argument("url")
+@click.option(
+    "-o", "--output", required=True, type=Path, metavar="FILE", help="Name of the recording."
+)
+@click.option("--overwrite", is_flag=True, help="Replace an existing recording.")
+@input_options()
+@config_option
+def record(url: str, output: Path, overwrite: bool, **options: Any) -> None:
+    """Record a live source as SigMF, until --duration or Ctrl-C.
+
+    URL is soapy://, rtltcp://, zmq://, tcp://, udp://, "-" or a file.
+    """
+    settings = merge_settings(_RecordSettings, options)
+    with ExitStack() as stack:
+        stream, *others = open_streams([url], settings.input)
+        stack.callback(stream.close)
+        if others:
+            raise GnssrxError(f"{url} holds several bands: pick one with --center-frequency")
+        stream.read(0, 1)  # an old recording stays until the source has proved good
+        recorder = Recorder(stream, output, overwrite, [url])
+        stack.callback(recorder.close)
+        with suppress(KeyboardInterrupt), terminal_progress() as progress:
+            recorder.run(progress)
+    for note in stream.notes():
+        click.echo(f"Note: {note}", err=True)
+    click.echo(f"Recorded {recorder.length_s:.3f} s: {recorder.meta_path}")
