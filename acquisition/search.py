@@ -1,0 +1,280 @@
+"""One search: a lossy grid proposes candidates, and an exact correlation judges them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from gnssrx.acquisition.confirm import Confirmation, held_bytes
+from gnssrx.acquisition.correlators import NoiseMeter
+from gnssrx.acquisition.course import chunks, window_samples
+from gnssrx.acquisition.folding import Folder
+from gnssrx.acquisition.grid import Grid, Peak, Slab
+from gnssrx.acquisition.interference import without_signals, without_spurs
+from gnssrx.acquisition.plan import TooShort, plan_search
+from gnssrx.acquisition.schemes import known_signs
+from gnssrx.acquisition.settings import SearchSettings
+from gnssrx.core.oscillator import Oscillator
+from gnssrx.core.records import Detection, Prediction, Progress
+from gnssrx.core.stream import SampleStream
+from gnssrx.core.workers import Workers
+from gnssrx.signals.catalog import signal_of
+
+T = TypeVar("T")
+ISOLATION_DB = 14.0  # C/A codes isolate by 19 dB at worst; the rest is for errors in C/N0
+_LUCK_DB = 5.0  # a detection this far under the plan's reach is left to a deeper search
+_CLUTTER_RATIO = 25.0  # a ghost stands at most 13 times above the mean of its Doppler bin
+_MEMORY_BYTES = 96 * 2**20  # held during one pass over the window
+_HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    grid: Grid
+    peak: Peak
+    clutter_hz: float  # the C/N0, as a ratio, that all lags of its bin show
+
+
+def _batches(items: Sequence[T], size: Callable[[T, list[T]], int]) -> Iterator[list[T]]:
+    """Runs of items that fit the memory; ``size`` is what an item adds to a run."""
+    batch: list[T] = []
+    held = 0
+    for item in items:
+        if batch and held + size(item, batch) > _MEMORY_BYTES:
+            yield batch
+            batch, held = [], 0
+        held += size(item, batch)
+        batch.append(item)
+    if batch:
+        yield batch
+
+
+def _folding_key(grid: Grid) -> tuple:
+    """Grids with the same key share their spectra."""
+    owner = grid.prediction.sat if grid.plan.scheme.aligned else None
+    return grid.course, grid.plan, grid.lags, tuple(grid.residues), owner
+
+
+def _slab_bytes(slab: Slab, batch: list[Slab]) -> int:
+    grid = slab.grid
+    if batch and (batch[-1].grid is grid or _folding_key(batch[-1].grid) == _folding_key(grid)):
+        return slab.held_bytes
+    blocks = grid.plan.segment_sums * grid.plan.scheme.stride
+    return slab.held_bytes + 8 * blocks * len(grid.residues) * grid.lags
+
+
+def _candidates(grid: Grid, slabs: Sequence[Slab]) -> list[_Candidate]:
+    """The highest peaks that are not one another's shoulders."""
+    plan = grid.plan
+    peaks = sorted((peak for slab in slabs for peak in slab.peaks), key=lambda peak: -peak.score)
+    if not peaks:
+        return []
+    # Beside a peak that noise cannot have made, the lesser ones are its side lobes.
+    sure = peaks[0].score - 1 > 9 / math.sqrt(plan.sums) + 25 / plan.sums
+    least = 1 + (peaks[0].score - 1) / 2 if sure else 0.0
+    kept: list[Peak] = []
+    for peak in peaks:
+        if len(kept) == plan.candidates or peak.score < least:
+            break
+        if not any(
+            (peak.lag - other.lag + 1) % grid.lags <= 2
+            and abs(peak.offset_hz - other.offset_hz) < 1.5 * plan.doppler_step_hz
+            and abs(peak.rate_hzps - other.rate_hzps) < 1.5 * plan.rate_step_hzps
+            for other in kept
+        ):
+            kept.append(peak)
+    floor = sorted(slab.floor for slab in slabs)[len(slabs) // 2] or math.inf
+    chance = 5 / math.sqrt(plan.sums * grid.width / 2)
+    return [
+        _Candidate(grid, peak, max(0.0, peak.floor / floor - 1 - chance) / plan.coherent_s)
+        for peak in kept
+    ]
+
+
+class _Search:
+    """The passes over one window."""
+
+    def __init__(
+        self, grids: list[Grid], oscillator: Oscillator, workers: Workers, progress: Progress | None
+    ) -> None:
+        self._grids, self._oscillator, self._workers = grids, oscillator, workers
+        self._origin_s, self._progress = grids[0].prediction.time_s, progress
+        self._done, self._total = 0.0, sum(grid.plan.cost_s for grid in grids)
+
+    def _run(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        results: dict[int, T] = {}
+
+        def keep(index: int) -> None:
+            results[index] = tasks[index]()
+
+        self._workers.run([partial(keep, index) for index in range(len(tasks))])
+        return [results[index] for index in range(len(tasks))]
+
+    def _advance(self, cost_s: float) -> None:
+        self._done = min(self._total, self._done + cost_s)
+        if self._progress:
+            self._progress("searching", self._done, self._total)
+
+    def propose(self, stream: SampleStream) -> list[_Candidate]:
+        slabs = {grid: grid.slabs() for grid in self._grids}
+        for batch in _batches([slab for some in slabs.values() for slab in some], _slab_bytes):
+            self._sweep(stream, batch)
+        return [found for grid, some in slabs.items() for found in _candidates(grid, some)]
+
+    def _sweep(self, stream: SampleStream, slabs: list[Slab]) -> None:
+        keys = {grid: _folding_key(grid) for grid in dict.fromkeys(slab.grid for slab in slabs)}
+        groups: dict[tuple, list[Slab]] = {}
+        for slab in slabs:
+            groups.setdefault(keys[slab.grid], []).append(slab)
+        folders = [self._folder(stream, group[0].grid) for group in groups.values()]
+        duration_s = max(grid.plan.grid_s for grid in keys)
+        period_s = max(grid.course.period_s for grid in keys)
+        for chunk in chunks(stream, self._origin_s, duration_s, period_s):
+            ready = self._run([partial(folder.feed, chunk) for folder in folders])
+            for group, segments in zip(groups.values(), ready, strict=True):
+                plan = group[0].grid.plan
+                cost_s = 0.85 * plan.cost_s / math.ceil(plan.sums / plan.segment_sums)
+                for segment in segments:
+                    for first in range(0, len(group), 64):
+                        some = group[first : first + 64]
+                        self._run([partial(slab.add, segment) for slab in some])
+                        self._advance(cost_s * sum(len(s.bins) / len(s.grid.bins) for s in some))
+
+    @staticmethod
+    def _folder(stream: SampleStream, grid: Grid) -> Folder:
+        plan, signs = grid.plan, None
+        if plan.scheme.aligned and grid.first_period is not None:
+            count, wiped = plan.sums * plan.scheme.stride, plan.scheme.method == "wiped"
+            signs = known_signs(
+                grid.prediction, grid.signal, grid.first_period, count * plan.scheme.block, wiped
+            )
+        return Folder(stream, grid.course, plan, grid.lags, grid.residues, signs)
+
+    def confirm(
+        self, stream: SampleStream, candidates: Sequence[_Candidate]
+    ) -> dict[Grid, Detection]:
+        """The best candidate of each grid that passes."""
+        passed: list[tuple[float, Grid, Detection]] = []
+        for dwell_s in sorted({candidate.grid.plan.dwell_s for candidate in candidates}):
+            alike = [found for found in candidates if found.grid.plan.dwell_s == dwell_s]
+            for batch in _batches(alike, lambda found, _: held_bytes(found.grid, stream)):
+                passed += self._judge(stream, batch, dwell_s)
+                self._advance(
+                    sum(0.15 * c.grid.plan.cost_s / c.grid.plan.candidates for c in batch)
+                )
+        return {grid: found for _, grid, found in sorted(passed, key=lambda item: item[0])}
+
+    def _judge(
+        self, stream: SampleStream, batch: list[_Candidate], dwell_s: float
+    ) -> Iterator[tuple[float, Grid, Detection]]:
+        run, meter = self._run, NoiseMeter()
+        checks = run([partial(Confirmation, stream, found.grid, found.peak) for found in batch])
+        period_s = max(found.grid.course.period_s for found in batch)
+        for chunk in chunks(stream, self._origin_s, dwell_s, period_s):
+            run([partial(reader.feed, chunk) for reader in (meter, *checks)])
+        noise = meter.autocorrelation()
+        verdicts = run([partial(check.judge, noise, self._oscillator) for check in checks])
+        for candidate, verdict in zip(batch, verdicts, strict=True):
+            if verdict:
+                sigmas, found = verdict
+                clear = 10 ** (found.cn0_dbhz / 10) > _CLUTTER_RATIO * candidate.clutter_hz
+                if clear and found.cn0_dbhz > candidate.grid.plan.reach_dbhz - _LUCK_DB:
+                    yield sigmas, candidate.grid, found
+
+
+def available_s(stream: SampleStream, time_s: float) -> float:
+    """How much signal a search that starts at ``time_s`` may count on."""
+    rate_hz, limits = stream.sample_rate_hz, [math.inf]
+    if stream.sample_count is not None:
+        limits.append(stream.sample_count / rate_hz - time_s)
+    if stream.history_samples is not None:
+        limits.append(_HISTORY_SHARE * stream.history_samples / rate_hz)
+    return min(limits)
+
+
+def _grids(
+    stream: SampleStream,
+    predictions: Sequence[Prediction],
+    cn0_dbhz: float,
+    oscillator: Oscillator,
+    settings: SearchSettings,
+) -> list[Grid]:
+    """The grids of the predictions for which the stream is long enough."""
+    time_s, length = predictions[0].time_s, stream.sample_count
+    grids, limit_s = [], available_s(stream, time_s)
+    for prediction in predictions:
+        try:
+            plan = plan_search(prediction, cn0_dbhz, oscillator, settings, limit_s)
+        except TooShort:
+            continue
+        grids.append(Grid(prediction, plan))
+    if grids and length is None:  # a pipe may end inside the window
+        stop = window_samples(stream, time_s, max(grid.plan.dwell_s for grid in grids))[1]
+        stream.read(stop - 1, 1)
+        if stream.sample_count is not None:
+            return _grids(stream, predictions, cn0_dbhz, oscillator, settings)
+    return grids
+
+
+def _overpowers(strong: Detection, name: str, sat: str, cn0_dbhz: float) -> bool:
+    """Whether ``strong`` can put a ghost of that C/N0 in the search for another signal."""
+    return (
+        strong.cn0_dbhz > cn0_dbhz + ISOLATION_DB
+        and signal_of(strong.signal, strong.sat).carrier_hz == signal_of(name, sat).carrier_hz
+    )
+
+
+def search(
+    stream: SampleStream,
+    predictions: Sequence[Prediction],
+    cn0_dbhz: float,
+    oscillator: Oscillator,
+    settings: SearchSettings,
+    *,
+    known: Sequence[Detection] = (),
+    threads: int = 1,
+    progress: Progress | None = None,
+) -> list[Detection]:
+    """Look for each prediction, down to ``cn0_dbhz``, in the window that starts at its time.
+
+    ``known`` signals are cancelled where they could make ghosts. Predictions for which too little
+    of the stream is left are passed over.
+    """
+    if len({prediction.time_s for prediction in predictions}) > 1:
+        raise ValueError("the predictions of one search must share their time_s")
+    grids = _grids(stream, predictions, cn0_dbhz, oscillator, settings) if predictions else []
+    if not grids:
+        return []
+    window = window_samples(stream, predictions[0].time_s, max(g.plan.dwell_s for g in grids))
+    stream = without_spurs(stream, *window)
+    sought = {(prediction.signal, prediction.sat) for prediction in predictions}
+    strong = [
+        found
+        for found in known
+        if (found.signal, found.sat) not in sought
+        and any(
+            _overpowers(found, g.signal.name, g.prediction.sat, g.plan.reach_dbhz - _LUCK_DB)
+            for g in grids
+        )
+    ]
+    workers = Workers(threads)
+    try:
+        passes = _Search(grids, oscillator, workers, progress)
+        cleaned = without_signals(stream, *window, strong)
+        candidates, accepted = passes.propose(cleaned), {}
+        # What could be a ghost of a new detection must pass again with that one cancelled.
+        while candidates:
+            found = passes.confirm(cleaned, candidates)
+            suspects = {
+                grid
+                for grid, weak in found.items()
+                if any(_overpowers(d, weak.signal, weak.sat, weak.cn0_dbhz) for d in found.values())
+            }
+            accepted |= {grid: d for grid, d in found.items() if grid not in suspects}
+            candidates = [candidate for candidate in candidates if candidate.grid in suspects]
+            if candidates:
+                cleaned = without_signals(stream, *window, [*strong, *accepted.values()])
+    finally:
+        workers.close()
+    return [accepted[grid] for grid in grids if grid in accepted]

@@ -1,0 +1,100 @@
+"""``gnssrx acquire``."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gnssrx.cli.options import config_option, input_options, merge_settings, problem_options
+
+if TYPE_CHECKING:
+    from gnssrx.acquisition.survey import Step
+    from gnssrx.core.records import Detection
+
+_WORTH_SAYING_S = 3.0
+
+
+def _announce(step: "Step", threads: int) -> None:
+    plan, name, seconds = step.plan, step.signal.name, step.cost_s / threads
+    if seconds >= _WORTH_SAYING_S:
+        takes = f"{seconds:.0f} s" if seconds < 120 else f"{math.ceil(seconds / 60)} min"
+        satellites = f"{step.satellites} satellite{'s' * (step.satellites > 1)}"
+        click.echo(
+            f"{name}: {satellites} at {step.cn0_dbhz:.0f} dB-Hz over "
+            f"±{step.doppler_span_hz / 1e3:.3g} kHz, {1e3 * plan.coherent_s:.0f} ms × {plan.sums} "
+            f"({plan.scheme.method}); about {takes}",
+            err=True,
+        )
+    if step.last and plan.reach_dbhz > step.cn0_dbhz + 0.5:
+        click.echo(
+            f"{name}: {plan.dwell_s:.3g} s of signal reach only {plan.reach_dbhz:.0f} dB-Hz for "
+            "certain; weaker satellites need a longer dwell",
+            err=True,
+        )
+
+
+def _table(detections: Sequence["Detection"]) -> str:
+    lines = ["sat  signal  Doppler Hz      ±σ  code start ms  C/N0 dB-Hz"]
+    lines += [
+        f"{d.sat:<4} {d.signal:<6} {d.doppler_hz:11.1f} {d.doppler_sigma_hz:7.2f} "
+        f"{1e3 * d.code_start_s:14.6f} {d.cn0_dbhz:11.1f}"
+        for d in detections
+    ]
+    return "\n".join(lines)
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+@input_options()
+@problem_options(
+    "signal", "sat", "cn0", "doppler-center", "doppler-max", "doppler-rate-max", "clock-ppm",
+    "oscillator", "platform",
+)  # fmt: skip
+@config_option
+def acquire(source: str, as_json: bool, **options: Any) -> None:
+    """Find the satellites at the start of a recording."""
+    from gnssrx.acquisition.settings import SearchSettings
+    from gnssrx.acquisition.survey import survey
+    from gnssrx.cli.progress import terminal_progress
+    from gnssrx.core.settings import Problem
+    from gnssrx.core.workers import available_cores
+    from gnssrx.frontends.open import open_streams
+    from gnssrx.frontends.settings import InputSettings
+
+    class AcquireSettings(Problem):
+        input: InputSettings = InputSettings()
+        search: SearchSettings = SearchSettings()
+
+    settings, threads = merge_settings(AcquireSettings, options), available_cores()
+    streams = open_streams([source], settings.input)
+    try:
+        with terminal_progress() as progress:
+            detections = survey(
+                streams,
+                settings,
+                settings.search,
+                threads=threads,
+                progress=progress,
+                announce=lambda step: _announce(step, threads),
+            )
+        notes = dict.fromkeys(note for stream in streams for note in stream.notes())
+    finally:
+        for stream in streams:
+            stream.close()
+    for note in notes:
+        click.echo(f"Note: {note}", err=True)
+    if as_json:
+        rows = [{k: v for k, v in asdict(d).items() if k != "time_s"} for d in detections]
+        click.echo(json.dumps({"detections": rows}))
+    elif detections:
+        click.echo(_table(detections))
+    if not detections:
+        click.echo(
+            "No satellite found. Check --format, --sample-rate and --if with `gnssrx probe`, "
+            "or search deeper with --cn0.",
+            err=True,
+        )
