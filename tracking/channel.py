@@ -69,9 +69,9 @@ class Channel:
         self.settings, self.oscillator = settings, oscillator
         self.false_locks = 0
         self.edge_certain = False
-        self._states = np.zeros(1, STATE)
-        self.record = self._states[0]  # the same memory, as kernels take it
-        self.state = s = Fields.from_buffer(self._states)
+        self.states = np.zeros(1, STATE)
+        self.record = self.states[0]  # the same memory, as kernels take it
+        self.state = s = Fields.from_buffer(self.states)
         s.sample_rate_hz, s.carrier_hz = stream.sample_rate_hz, signal.carrier_hz
         s.if_hz = signal.carrier_hz - stream.center_frequency_hz
         s.code_ms = s.coherent_ms = signal.code_ms
@@ -103,12 +103,12 @@ class Channel:
         self.known, self.common = _NO_SYMBOLS, _NO_COMMON
         self.log = np.zeros(_LOG_ROWS, LOG)
         self._carrier = carrier_table(stream.sample_rate_hz)
-        self._unlocked: deque[NDArray[np.void]] = deque(maxlen=round(relock.HISTORY_S / REVIEW_S))
+        self._history: deque[NDArray[np.void]] = deque(maxlen=round(relock.HISTORY_S / REVIEW_S))
         self._former = SymbolFormer(overlay_ms(signal, self.sat, signal.data), signal.symbol_ms)
         self._predicted: SymbolSource | None = None
         self._check = PredictionCheck(0)
         self._aided_rate_sigma_hzps: float | None = None
-        self._followed = False
+        self._followed, self._was_present = False, True
 
         hint_ms = None
         if detection.symbol_start_s is not None:
@@ -134,7 +134,7 @@ class Channel:
 
     def process(self, samples: Samples, first_sample: int, until_s: float) -> None:
         track_block(
-            self._states, samples, first_sample, until_s, self._tables, self._carrier,
+            self.states, samples, first_sample, until_s, self._tables, self._carrier,
             self.overlay, self.known, self.common, self.log,
         )  # fmt: skip
 
@@ -165,13 +165,17 @@ class Channel:
             self._sync.push(rows["prompt"], max(s.snr, SNR_FLOOR))
             self._adopt_edge()
         first, llr = self._former.pull(s.edge_ms) if self.edge_certain else (0, np.zeros(0))
-        if self._predicted is not None and len(llr):
+        if self._predicted is not None and s.locked and len(llr):
             self._check.update(llr, self._predicted(first, len(llr)))
+        if self._was_present and not s.present:
+            self._history.clear()  # or the signal would be found in the past
+        else:
+            self._history.append(rows.copy())
+        self._was_present = s.present
         if s.phase_mode:
-            self._unlocked.clear()
             self._leave_false_lock()
-        elif not s.frequency_only:
-            self._unlocked.append(rows.copy())
+        pulling_in = s.phase_mode and s.lock_score >= 0.0
+        if not (s.locked or pulling_in or s.frequency_only) and self._history:
             self._relock()
         self._leave_side_peak()
         s.turn, s.turn_weight, s.logged = (0.0, 0.0), 0.0, 0
@@ -303,7 +307,7 @@ class Channel:
 
     def _relock(self) -> None:
         s = self.state
-        rows = np.concatenate(self._unlocked)
+        rows = np.concatenate(self._history)
         sum_ms = int(s.code_ms if not s.synced else 20 if s.pilot else s.symbol_ms)
         end = s.segment - (s.segment - s.edge_ms) % sum_ms
         count = (len(rows) - (s.segment - end)) // sum_ms
@@ -319,18 +323,21 @@ class Channel:
             prompts *= self.overlay[since_edge % len(self.overlay)]
         sums = prompts.reshape(count, sum_ms).sum(axis=1) / sqrt(sum_ms)
 
-        attempts = [(sums, bool(s.pilot and s.synced))]
+        # A wrong phase costs a few seconds; a signal that is not there costs measurements.
+        false_alarm = 1e-2 if s.present else 1e-5
+        attempts = [(sums, bool(s.pilot and s.synced), false_alarm)]
         if self._predicted is not None and self._check.sign:
             symbols = self._predicted(int(since_edge[0]) // sum_ms, count)
-            attempts.insert(0, (sums * symbols * self._check.sign, True))
+            attempts = [(sums * symbols * self._check.sign, True, false_alarm), (sums, False, 1e-6)]
         # Frequency walk turns the phase by a tenth of a cycle about the best-fitting course.
         carried = s.time_s - s.common_time_s < 0.1
         walk = tuning.clock_noise(s, None if carried else self.oscillator)[1]
         longest_s = (1.0 / walk) ** (1 / 3)
-        for series, wiped in attempts:
+        for series, wiped, false_alarm in attempts:
             found = relock.find_carrier(
-                series, sum_ms * SEGMENT_S, wiped, 4 * sqrt(s.p11), sqrt(s.p22), longest_s
-            )
+                series, sum_ms * SEGMENT_S, wiped, 4 * sqrt(s.p11), sqrt(s.p22), longest_s,
+                false_alarm,
+            )  # fmt: skip
             if found is not None:
                 if not wiped:
                     self._check = PredictionCheck(0)

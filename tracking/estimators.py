@@ -3,7 +3,7 @@
 They take a coherent sum ``z`` scaled so that its noise has unit power; ``rho`` is its signal power.
 """
 
-from math import exp, log, sqrt
+from math import exp, log, pi, sqrt
 
 from gnssrx.core.jit import kernel
 from gnssrx.tracking.state import SEGMENT_S, State
@@ -29,9 +29,13 @@ def log_cosh(x: float) -> float:
 
 @kernel
 def log_bessel(x: float) -> float:
-    """ln I0(x), within 0.001."""
-    x2 = x * x
-    return log_cosh(x) + log((1 + 0.24273 * x2) / (1 + 0.43023 * x2) / sqrt(sqrt(1 + x2 / 4)))
+    """ln I0(x) within 0.001: the power series, and beyond it the asymptotic one."""
+    if x > 4.0:
+        return x + log((1.0 + (0.125 + (0.0703 + 0.0732 / x) / x) / x) / sqrt(2 * pi * x))
+    series = 1.0
+    for order in range(7, 0, -1):
+        series = 1.0 + series * x * x * (0.25 / (order * order))
+    return log(series)
 
 
 @kernel
@@ -48,13 +52,16 @@ def estimate_snr(s: State, z: complex, segments: int, symbol: float) -> None:
     snr = max(s.snr, SNR_FLOOR)
     rho = snr * segments
     if symbol != 0.0 and s.locked and rho < 1.0:
-        measured, variance = 2.0 * sqrt(rho) * z.real * symbol - rho, 2.0 * rho
+        # Linear in amplitude, so a vanished signal reads as -rho. Phase jitter is allowed for.
+        in_phase = z.real * symbol * (1.0 + 2 * pi**2 * min(s.p00, 0.01))
+        measured, variance, drop = 2.0 * sqrt(rho) * in_phase - rho, 2.0 * rho, 2.0
     else:
+        drop = 0.7
         measured, variance = z.real**2 + z.imag**2 - 1.0, 1.0 + 2.0 * rho + 1.0 / segments
     measured, variance = measured / segments, variance / segments**2
 
     s.snr_age_s += segments * SEGMENT_S
-    s.snr_variance += _SNR_WALK * max(snr, 10 * SNR_FLOOR) ** 2 * segments * SEGMENT_S
+    s.snr_variance += _SNR_WALK * max(snr, 3 * SNR_FLOOR) ** 2 * segments * SEGMENT_S
     sigma = sqrt(variance + s.snr_variance)
     surprise = min(max((measured - s.snr) / sigma, -4.0), 4.0)
     gain = s.snr_variance / sigma**2
@@ -62,7 +69,7 @@ def estimate_snr(s: State, z: complex, segments: int, symbol: float) -> None:
     s.snr_variance *= 1.0 - gain
 
     # Page's test for a step down and a step up. The upper tail is long, so that step is kept small.
-    step = min(0.7 * snr / sigma, 3.0)
+    step = min(drop * snr / sigma, 3.0)
     if s.fall <= 0.0:
         s.fall = s.fall_sum = s.fall_count = 0.0
     s.fall += step * (-surprise - step / 2)

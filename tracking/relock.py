@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 HISTORY_S = 16.0
 _SHORTEST_S = 0.25
-_FALSE_ALARM = 1e-5  # for each window tried
-_MAX_RATES = 61
-_PADDING = 4
+_MAX_RATES = 121
+_PADDING = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ def find_carrier(
     doppler_max_hz: float,
     rate_sigma_hzps: float,
     longest_s: float,
+    false_alarm: float,
 ) -> Carrier | None:
     """Search ever longer tails of ``sums`` (unit noise), squared unless their symbols are wiped."""
     order = 1 if wiped else 2
@@ -57,7 +57,7 @@ def find_carrier(
         peak = spectra[row, column]
         # Against the sums' own power, under which the peak cannot pass their count.
         share = abs(peak) ** 2 / max(np.vdot(tail, tail).real * len(tail), 1e-30)
-        if (1 - len(tail)) * log(max(1.0 - share, 1e-12)) > log(spectra.size / _FALSE_ALARM):
+        if (1 - len(tail)) * log(max(1.0 - share, 1e-12)) > log(spectra.size / false_alarm):
             doppler_hz = dopplers_hz[near][column]
             snr = (abs(peak) / len(tail)) ** (2 / order)
             information = 8 * np.pi**2 * snr * (1.0 if wiped else 2 * snr / (1 + 2 * snr))
@@ -70,5 +70,5 @@ def find_carrier(
             phase_cycles = np.angle(peak) / (2 * np.pi * order) - doppler_hz * ago_s[0]
             phase_cycles = (phase_cycles * order + 0.5) % 1.0 / order - 0.5 / order
             return Carrier(phase_cycles, doppler_hz, rates_hzps[row], covariance, snr, window_s)
-        window_s *= 2
+        window_s *= 1.5
     return None

@@ -10,20 +10,21 @@ from gnssrx.tracking.settings import TrackingSettings
 from gnssrx.tracking.state import SEGMENT_S, State
 
 FAR_OUT_JERK_MPS3 = 0.8e-3  # the most on a line of sight above the constellation
-_JERK_ERROR_RAD = 0.1  # steady phase error that such a jerk may cause
+_JERK_ERROR_RAD = 0.12  # steady phase error that such a jerk may cause
 _THERMAL_RAD, _AIDED_THERMAL_RAD = 0.12, 0.06  # noise traded for tolerance of dynamics
 _RATE_NOISE_MAX = 2.0  # Hz²/s³: follows low orbit and the start of a burn
 _AIDING_MEMORY_S = 100.0  # how long a prediction's errors last
 _PLL_THERMAL_RAD = 0.15
 _DIVERGENCE_M2PS = 0.1  # random walk of code against carrier: ionosphere
 _STRONG_SNR = 2.0  # 33 dB-Hz: from here on, short sums lose nothing and react sooner
+_SHORT_SUMS_HZ = 10.0  # with Doppler less certain than this, a long sum could miss the signal
 _SPACINGS_CHIPS = (0.1, 0.25, 0.5, 1.0)
 # What is left of the oscillator once strong channels have measured it.
 _RESIDUAL_OSCILLATOR = Oscillator(h0=4e-23, h_minus2=2e-25)
 
 
 def coherent_ms(s: State) -> int:
-    if not s.synced:
+    if not s.synced or (s.p11 > _SHORT_SUMS_HZ**2 and s.snr > 0.5):
         return int(s.code_ms)
     limit = _STRONG_SNR * (0.7 if s.coherent_ms == 10 else 1.0)  # hysteresis
     wanted_ms = 10 if s.snr > limit else 20
@@ -65,7 +66,8 @@ def set_gains(s: State, settings: TrackingSettings, aided_rate_sigma_hzps: float
         pll_hz = min(max(_PLL_THERMAL_RAD**2 / (2.0 * noise_rad2s), 0.7), 15.0)
         fll_hz = min(max(snr / SEGMENT_S / 300.0, 0.05), 5.0)
         s.pll_radps = (settings.pll_bandwidth_hz or pll_hz) / 0.7845
-        s.fll_radps = (settings.fll_bandwidth_hz or fll_hz) / 0.53 if s.synced else 0.0
+        pulled_in = s.p11 < _SHORT_SUMS_HZ**2  # until then Kalman gains are quicker
+        s.fll_radps = (settings.fll_bandwidth_hz or fll_hz) / 0.53 if pulled_in else 0.0
         s.frequency_only = settings.carrier_loop == "fll"
 
 

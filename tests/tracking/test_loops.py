@@ -1,0 +1,128 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gnssrx.core.oscillator import OSCILLATORS
+from gnssrx.core.records import Detection, Prediction
+from gnssrx.core.workers import Workers
+from gnssrx.navdata.bitsync import BitSync
+from gnssrx.signals.gps import L1CA
+from gnssrx.simulation.synthesis import StatedSignal, synthesize
+from gnssrx.studies.tracking_trial import Conditions, Rig, hold
+from gnssrx.tracking.bank import advance
+from gnssrx.tracking.channel import Channel
+from gnssrx.tracking.common import CommonOscillator
+from gnssrx.tracking.settings import TrackingSettings
+
+
+def hand_over(stream, sat, oscillator, error_hz=0.0, sigma_hz=0.3, **settings):
+    truth = stream.truth(sat)
+    detection = Detection(
+        sat, "L1CA", 0.0, float(truth.doppler_hz(0.0)) + error_hz, truth.code_start_s(),
+        float(truth.cn0_dbhz(0.0)), sigma_hz, 1e-7, float(truth.doppler_rate_hzps(0.0)), 0.05,
+        truth.symbol_start_s(),
+    )  # fmt: skip
+    return Channel(detection, stream, TrackingSettings(**settings), OSCILLATORS[oscillator])
+
+
+def follow(stream, channel, seconds):
+    for end_s in range(1, seconds + 1):
+        advance({stream: [channel]}, end_s - 1.0, float(end_s), Workers(1))
+        reading = channel.read(float(end_s))
+        channel.review()
+        yield float(end_s), reading
+
+
+def test_phase_lock_and_honest_sigmas_at_15_dbhz():
+    result = hold(Conditions(L1CA, 15.0), 100, seed=3)
+    assert result["phase_lock"]
+    assert result["code_rms_m"] == pytest.approx(result["code_sigma_m"], rel=0.2)
+    assert result["cn0_rms_db"] < 1.0
+
+
+def test_known_bits_hold_phase_at_5_dbhz():
+    conditions = Conditions(L1CA, 5.0, aided=True, bits_known=True, sample_level=False)
+    assert hold(conditions, 100, seed=3)["phase_lock"]
+    assert not hold(replace(conditions, bits_known=False), 100, seed=3)["phase_lock"]
+
+
+def test_wrong_predicted_bits_are_not_wiped_for_long():
+    rig = Rig(Conditions(L1CA, 22.0, sample_level=False), seed=5)
+    rig.channel.set_edge(-rig.origin_ms)
+    wrong = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), 5000)
+    rig.channel.wipe_off(lambda first, count: wrong[first + 1000 : first + 1000 + count])
+    list(rig.seconds(15))
+    assert rig.channel.state.locked
+    assert rig.channel.state.known_sign == 0
+
+
+@pytest.mark.parametrize("loop", ["ekf", "pll", "fll"])
+def test_every_carrier_loop_pulls_in_from_100_hz(loop):
+    stated = StatedSignal("G05", 40.0, doppler_hz=-55e3, doppler_rate_hzps=-65.0)
+    stream = synthesize([stated], None, oscillator="tcxo", seed=2)
+    channel = hand_over(stream, "G05", "tcxo", 100.0, 60.0, carrier_loop=loop)
+    *_, (time_s, reading) = follow(stream, channel, 5)
+    assert reading.doppler_hz == pytest.approx(stream.truth("G05").doppler_hz(time_s), abs=4.0)
+    assert np.isfinite(reading.phase_cycles) == (loop != "fll")
+
+
+def test_a_false_lock_25_hz_off_is_left():
+    stream = synthesize([StatedSignal("G05", 29.0, doppler_hz=900.0)], None, seed=4)
+    channel = hand_over(stream, "G05", "ocxo", error_hz=25.0)
+    *_, (_, reading) = follow(stream, channel, 5)
+    assert channel.false_locks == 1
+    assert reading.doppler_hz == pytest.approx(900.0, abs=1.0)
+
+
+def test_a_fade_yields_no_measurement_and_the_signal_is_taken_up_again():
+    def level(time_s):
+        return np.select([time_s < 3.2, time_s < 7.2], [42.0, -np.inf], 22.0)
+
+    stated = StatedSignal("G05", level, doppler_hz=900.0, doppler_rate_hzps=-2.0)
+    stream = synthesize([stated], None, oscillator="ocxo", seed=4)
+    channel = hand_over(stream, "G05", "ocxo")
+    readings = dict(follow(stream, channel, 14))
+    for time_s in (4.0, 5.0, 6.0, 7.0):
+        assert np.isnan([readings[time_s].code_time_s, readings[time_s].phase_cycles]).all()
+    assert np.isfinite(readings[14.0].phase_cycles)
+    assert channel.state.slips > 0
+    assert channel.cn0_dbhz == pytest.approx(22.0, abs=1.0)
+
+
+@pytest.mark.parametrize("carried", [True, False])
+def test_a_strong_satellite_carries_a_weak_one_on_a_tcxo(carried):
+    signals = [
+        StatedSignal("G05", 38.0, doppler_hz=3300.0, doppler_rate_hzps=-1.0),
+        StatedSignal("G09", 17.0, doppler_hz=-1100.0, doppler_rate_hzps=2.0),
+    ]
+    stream = synthesize(signals, None, oscillator="tcxo", seed=6)
+    strong, weak = channels = [hand_over(stream, sat, "tcxo") for sat in ("G05", "G09")]
+    common, halves = CommonOscillator(), []
+    for start_s in np.arange(40.0):
+        predictions = (
+            {strong: Prediction("G05", "L1CA", start_s, 0.0, 1e3, -1.0)} if carried else {}
+        )
+
+        def run(group, start_s=start_s):
+            advance({stream: group}, start_s, start_s + 1, Workers(1))
+
+        common.advance(channels, predictions, start_s, start_s + 1, run)
+        error = weak.read(start_s + 1).phase_cycles + stream.truth("G09").carrier_cycles(
+            start_s + 1
+        )
+        halves.append(np.round(2 * error))
+        for channel in channels:
+            channel.review()
+    assert (np.array(halves[15:]) == halves[15]).all() == carried
+
+
+def test_bit_sync_waits_for_a_transition():
+    random = np.random.default_rng(0)
+    noise = random.standard_normal((2000, 2)).view(complex)[:, 0] / np.sqrt(2)
+    bits = np.concatenate([np.ones(1007), np.repeat(random.choice([-1, 1], 50), 20)])[:2000]
+    sync = BitSync(L1CA, "G05")
+    sync.push(10 * bits[:1000] + noise[:1000], 100.0)
+    assert not sync.certain
+    sync.push(10 * bits[1000:] + noise[1000:], 100.0)
+    assert (sync.certain, sync.edge_ms) == (True, 7)
