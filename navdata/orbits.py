@@ -12,7 +12,7 @@ from gnssrx.navdata.records import AnyEphemeris, SbasEphemeris, is_beidou_geo, s
 
 # Each system fits its elements with its own gravity constant (m³/s²) and Earth rate (rad/s):
 # IS-GPS-200, table 20-IV; Galileo OS SIS ICD, 5.1.1; BDS-SIS-ICD-B1I, 3.2.
-_EARTH = {
+EARTH = {
     "G": (3.986005e14, EARTH_ROTATION_RADPS),
     "J": (3.986005e14, EARTH_ROTATION_RADPS),
     "E": (3.986004418e14, EARTH_ROTATION_RADPS),
@@ -36,7 +36,7 @@ def orbit_row(record: AnyEphemeris, reference: GpsTime) -> NDArray[np.float64]:
         row[_KIND] = _STATE_VECTOR
         row[_ORBIT : _ORBIT + 9] = record.pos_ecef_m + record.vel_ecef_mps + record.accel_ecef_mps2
         return row
-    gravity, earth_radps = _EARTH[record.sat[0]]
+    gravity, earth_radps = EARTH[record.sat[0]]
     row[_KIND] = _BEIDOU_GEO if is_beidou_geo(record.sat) else _KEPLER
     row[_TOC] = record.toc - record.toe
     row[CLOCK + 2] = record.af2_sps2

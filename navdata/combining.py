@@ -1,0 +1,91 @@
+"""Adding up repeats of a message whose sign may flip anywhere and whose content may change.
+
+A soft symbol is a log-likelihood ratio (LLR) of +1 over -1; evidence is in nats.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.jit import kernel
+
+Soft = NDArray[np.float64]
+
+MAX_RISK = 1e-6  # that something accepted is wrong, each time
+MAX_LLR = 60.0
+_SURE_NATS = 6.0
+_MAX_GAIN = 2.0  # how far LLRs that look too small are scaled up
+
+
+@kernel
+def _sign_nats(evidence: Soft, hazard: Soft, out: Soft) -> None:
+    """Forward-backward over a sign that flips before symbol i with probability ``hazard[i]``.
+
+    In and out are likelihood ratios of +1 over -1. A symbol's own evidence is left out.
+    """
+    for row in range(len(evidence)):
+        ratio = 1.0
+        for index in range(evidence.shape[1]):
+            flip = hazard[row, index]
+            ratio = (ratio * (1.0 - flip) + flip) / (ratio * flip + 1.0 - flip)
+            out[row, index] = ratio
+            ratio *= evidence[row, index]
+        ratio = 1.0
+        for index in range(evidence.shape[1] - 1, -1, -1):
+            out[row, index] *= ratio
+            ratio *= evidence[row, index]
+            flip = hazard[row, index]
+            ratio = (ratio * (1.0 - flip) + flip) / (ratio * flip + 1.0 - flip)
+
+
+def align(llr: Soft, hazard: Soft, expected: Soft) -> Soft:
+    """Rows with the carrier's sign taken out, given LLRs of what each symbol is ``expected`` to be.
+
+    Where the sign is in doubt, a symbol counts for no more than the sign does.
+    """
+    odds = np.exp(np.clip(llr, -MAX_LLR, MAX_LLR))
+    prior = np.exp(np.clip(expected, -MAX_LLR, MAX_LLR))
+    sign = np.empty(llr.shape)
+    _sign_nats((odds * prior + 1.0) / (odds + prior), np.ascontiguousarray(hazard), sign)
+    doubtful = np.log((odds * sign + 1.0) / (odds + sign))
+    sure = math.exp(_SURE_NATS)
+    return np.where(sign > sure, llr, np.where(sign < 1.0 / sure, -llr, doubtful))
+
+
+def align_repeats(llr: Soft, hazard: Soft, known: Soft, repeated: slice) -> Soft:
+    """Align rows on their ``known`` symbols, then on each other in the part that is repeated."""
+    aligned = align(llr, hazard, known)
+    for _ in range(2 if len(llr) > 1 else 0):
+        expected = np.broadcast_to(known, llr.shape).copy()
+        expected[:, repeated] += aligned[:, repeated].sum(axis=0) - aligned[:, repeated]
+        aligned = align(llr, hazard, expected)
+    return aligned
+
+
+def calibrate(agreement: Soft) -> Soft:
+    """The factor that makes true LLRs of each group (last axis) of LLRs times decided symbols.
+
+    A true LLR's variance is twice its mean. The typical group sets the factor; one that is far
+    noisier, such as a burst of interference, gets its own.
+    """
+    count = np.count_nonzero(agreement, axis=-1)
+    mean = agreement.sum(axis=-1) / np.maximum(count, 1)
+    variance = (np.square(agreement).sum(axis=-1) - count * mean**2) / np.maximum(count - 1, 1)
+    own = np.clip(2.0 * mean / np.maximum(variance, 1e-30), 0.0, _MAX_GAIN)
+    measured = np.sort(own[count > 10])
+    typical = measured[(len(measured) - 1) // 2] if len(measured) else 1.0
+    outlier = (count > 3) & (own < typical / 2.5) & (mean * typical > 8.0)
+    return np.where(outlier, own, typical)
+
+
+def change_nats(rows: Soft) -> Soft:
+    """Evidence that the content changed before each row but the first; axes: row, word, symbol.
+
+    After a change a word stays, or has a quarter of its symbols flipped; either may be inverted.
+    """
+    before = np.cumsum(rows, axis=0)
+    match = np.tanh(before[:-1] / 2) * np.tanh((before[-1] - before[:-1]) / 2) * (1.0 - 1e-9)
+    same = np.prod(1.0 + match, axis=-1)
+    others = (np.prod(1.0 + weight * match, axis=-1) for weight in (0.5, -0.5, -1.0))
+    return np.log((1.0 + sum(others) / np.maximum(same, 1e-200)) / 4.0).sum(axis=-1)

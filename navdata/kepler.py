@@ -1,0 +1,98 @@
+"""What the codecs of all Keplerian ephemerides share: epochs, truncated weeks, accuracy tables."""
+
+import math
+from dataclasses import fields, replace
+
+from gnssrx.core.constants import WEEK_S
+from gnssrx.core.time import GpsTime
+from gnssrx.navdata.fields import Values
+from gnssrx.navdata.orbits import EARTH
+from gnssrx.navdata.records import BDT_EPOCH, Almanac, Ephemeris, system_tow_s
+
+_FIELDS = frozenset(field.name for field in fields(Ephemeris))
+
+# IS-GPS-200, 20.3.3.3.1.3: the nominal accuracy of each index, which RINEX holds.
+URA_M = (2.0, 2.8, 4.0, 5.7, 8.0, 11.3, *(2.0**index for index in range(4, 14)))
+
+
+def ura_index(accuracy_m: float) -> int:
+    """Files hold nominal values or the upper ends of their ranges, which are up to 1.5 times."""
+    limits_m = (2.4, 3.4, 4.85, 6.85, 9.65, 13.65, *(1.5 * value for value in URA_M[6:15]))
+    return 15 if accuracy_m < 0 else sum(accuracy_m > limit_m for limit_m in limits_m)
+
+
+def nearest(count: int, modulus: int, near: int) -> int:
+    """The whole number closest to ``near`` of which ``count`` is the remainder."""
+    return near + (count - near + modulus // 2) % modulus - modulus // 2
+
+
+def time_near(sat: str, tow_s: int, near: GpsTime) -> GpsTime:
+    """The instant within half a week of ``near`` that the system of ``sat`` calls ``tow_s``."""
+    return GpsTime(nearest(tow_s + _lag_s(sat), WEEK_S, near.seconds))
+
+
+def _lag_s(sat: str) -> int:
+    return BDT_EPOCH.seconds % WEEK_S if sat[0] == "C" else 0
+
+
+def values_of(record: Ephemeris) -> Values:
+    """The record as a layout takes it."""
+    times = {"toe": record.toe, "toc": record.toc}
+    return vars(record) | {name: system_tow_s(record.sat, time) for name, time in times.items()}
+
+
+def ephemeris_of(sat: str, message: str, values: Values, transmit: GpsTime) -> Ephemeris:
+    """The record from unpacked values, in which toe and toc are times of week."""
+    times = {name: time_near(sat, values[name], transmit) for name in ("toe", "toc")}
+    known = {name: value for name, value in values.items() if name in _FIELDS}
+    return Ephemeris(**known | times | {"sat": sat, "message": message, "transmit": transmit})
+
+
+def on_grid(record: Ephemeris, step_s: int) -> Ephemeris:
+    """The same orbit and clock, with toe and toc at multiples of ``step_s`` in system time."""
+    lag_s = _lag_s(record.sat)
+    toe, toc = (
+        GpsTime(round((time.seconds - lag_s) / step_s) * step_s + lag_s)
+        for time in (record.toe, record.toc)
+    )
+    return record if (toe, toc) == (record.toe, record.toc) else moved(record, toe, toc)
+
+
+def moved(record: Ephemeris, toe: GpsTime, toc: GpsTime) -> Ephemeris:
+    """The same orbit and clock about other reference times."""
+    gravity, earth_radps = EARTH[record.sat[0]]
+    orbit_s, clock_s = toe - record.toe, toc - record.toc
+    motion_radps = math.sqrt(gravity) / record.sqrt_a**3 + record.delta_n_radps
+    weeks_s = orbit_s + system_tow_s(record.sat, record.toe) - system_tow_s(record.sat, toe)
+    node_rad = record.omega0_rad + record.omega_dot_radps * orbit_s - earth_radps * weeks_s
+    return replace(
+        record,
+        toe=toe,
+        toc=toc,
+        m0_rad=math.remainder(record.m0_rad + motion_radps * orbit_s, math.tau),
+        omega0_rad=math.remainder(node_rad, math.tau),
+        i0_rad=record.i0_rad + record.idot_radps * orbit_s,
+        af0_s=record.af0_s + clock_s * (record.af1_sps + clock_s * record.af2_sps2),
+        af1_sps=record.af1_sps + 2.0 * clock_s * record.af2_sps2,
+    )
+
+
+def almanac_of(record: Ephemeris, toa: GpsTime) -> Almanac:
+    """An ephemeris carried to ``toa`` and cut down to an almanac."""
+    gravity = EARTH[record.sat[0]][0]
+    at_toa = moved(replace(record, idot_radps=0.0), toa, toa)
+    motion_radps = math.sqrt(gravity) / record.sqrt_a**3 + record.delta_n_radps
+    return Almanac(
+        sat=record.sat,
+        toa=toa,
+        sqrt_a=(math.sqrt(gravity) / motion_radps) ** (1 / 3),
+        e=record.e,
+        i0_rad=record.i0_rad,
+        omega0_rad=at_toa.omega0_rad,
+        omega_rad=record.omega_rad,
+        m0_rad=at_toa.m0_rad,
+        omega_dot_radps=record.omega_dot_radps,
+        af0_s=at_toa.af0_s,
+        af1_sps=at_toa.af1_sps,
+        health=record.health,
+    )
