@@ -1,14 +1,14 @@
 """The second stage: a candidate is correlated again without the grid's losses, and judged."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.acquisition.budget import CONFIRM_BINS, RATE_STEP
 from gnssrx.acquisition.correlators import Correlators
-from gnssrx.acquisition.course import Chunk, whole_periods
+from gnssrx.acquisition.course import Chunk, Course, whole_periods
 from gnssrx.acquisition.grid import Grid, Peak
 from gnssrx.acquisition.grid_kernels import combine, fill_phasors
 from gnssrx.acquisition.refine import Fit, Sums, refine
@@ -20,6 +20,15 @@ from gnssrx.core.simd import LANES
 from gnssrx.core.stream import SampleStream
 
 _LEAST_SHARE = 0.03  # of a code period at the window's end that is worth keeping
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A candidate that passed."""
+
+    sigmas: float  # how rare it would be in noise
+    detection: Detection
+    course: Course  # period 0 starts on the likeliest bit edge
 
 
 def held_bytes(grid: Grid, stream: SampleStream) -> int:
@@ -56,10 +65,8 @@ class Confirmation:
             self._correlators.correlate(chunk.samples, chunk.first, self._course, self._next, out)
             self._next = stop
 
-    def judge(
-        self, autocorrelation: NDArray, oscillator: Oscillator
-    ) -> tuple[float, Detection] | None:
-        """If the candidate passes the threshold: its significance in σ, and what was found."""
+    def judge(self, autocorrelation: NDArray, oscillator: Oscillator) -> Verdict | None:
+        """None if the candidate stays under the threshold."""
         noise, own_share = self._correlators.noise(autocorrelation, self._course)
         if not noise > 0:  # the samples are all zero
             return None
@@ -69,7 +76,7 @@ class Confirmation:
             return None
         spacing_s = self._correlators.spacing_s
         found = refine(sums, fit, self.grid, self._course, spacing_s, own_share, oscillator)
-        return sigmas, found
+        return Verdict(sigmas, *found)
 
     def _prepare(self, noise: float) -> Sums:
         """Scale to unit noise, take off the known signs, and pad to whole windows."""

@@ -46,7 +46,7 @@ def _code_shapes(elements: int, size: int) -> tuple[NDArray[np.int64], NDArray[n
 
 
 @lru_cache(maxsize=8)
-def _code_spectra(signal: Signal, sat: str, padded: bool) -> NDArray[np.float32]:
+def code_spectra(signal: Signal, sat: str, padded: bool) -> NDArray[np.float32]:
     """The conjugate spectrum of the code, for each sub-sample shift."""
     waveform = signal.waveform(sat, signal.tracked).astype(np.float32)
     elements = len(waveform) * (1 + padded)
@@ -203,7 +203,7 @@ class Slab:
         self, segment: Segment, jobs: NDArray[np.int64], as_power: bool, out: NDArray[np.float32]
     ) -> None:
         grid = self.grid
-        codes = _code_spectra(grid.signal, grid.prediction.sat, grid.plan.scheme.padded)
+        codes = code_spectra(grid.signal, grid.prediction.sat, grid.plan.scheme.padded)
         spectra = segment.spectra.reshape(-1, segment.spectra.shape[2]).view(np.float32)
         fft = batch(codes.shape[1] // 2, "FFTW_BACKWARD")
         for first in range(0, len(jobs), fft.rows):

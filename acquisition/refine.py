@@ -199,8 +199,11 @@ def refine(
     spacing_s: float,
     own_share: float,
     oscillator: Oscillator,
-) -> Detection:
-    """``own_share`` is how much of the signal's power was taken for noise."""
+) -> tuple[Detection, Course]:
+    """What was found, and its best course over the window, from the likeliest bit edge.
+
+    ``own_share`` is how much of the signal's power was taken for noise.
+    """
     prediction, signal, dwell_s = grid.prediction, grid.signal, grid.plan.dwell_s
     snr = float(_lag_powers(sums, fit)[fit.lag])
     prior_hzps = prediction.doppler_rate_hzps - course.rate_hzps
@@ -241,7 +244,7 @@ def refine(
     first = math.ceil(found.periods_at(0.0))
     edge = sums.first_period + fit.edge if grid.first_period is None else -grid.first_period
     edge = first + (edge - first) % len(frame(signal, prediction.sat))
-    return Detection(
+    detection = Detection(
         sat=prediction.sat,
         signal=prediction.signal,
         time_s=prediction.time_s,
@@ -255,4 +258,11 @@ def refine(
         doppler_rate_hzps=float(course.rate_hzps + start_fit.rate_hzps),
         doppler_rate_sigma_hzps=sigmas[1],
         symbol_start_s=max(0.0, float(found.time_of(edge))) if certain else None,
+    )
+    return detection, replace(
+        course,
+        start_s=float(found.time_of(edge) - fit.cycles(found.time_of(edge)) / course.carrier_hz)
+        + float(fit.cycles(0.0)) / course.carrier_hz,
+        doppler_hz=course.doppler_hz + fit.offset_hz - fit.rate_hzps * fit.time_s,
+        rate_hzps=course.rate_hzps + fit.rate_hzps,
     )

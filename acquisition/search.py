@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from gnssrx.acquisition.confirm import Confirmation, held_bytes
+from gnssrx.acquisition.confirm import Confirmation, Verdict, held_bytes
 from gnssrx.acquisition.correlators import NoiseMeter
-from gnssrx.acquisition.course import chunks, window_samples
+from gnssrx.acquisition.course import Chunk, chunks, window_samples
 from gnssrx.acquisition.folding import Folder
 from gnssrx.acquisition.grid import Grid, Peak, Slab
 from gnssrx.acquisition.interference import without_signals, without_spurs
 from gnssrx.acquisition.plan import TooShort, plan_search
 from gnssrx.acquisition.schemes import known_signs
+from gnssrx.acquisition.screening import CLUTTER_RATIO, Screen, needs_screening
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.core.oscillator import Oscillator
 from gnssrx.core.records import Detection, Prediction, Progress
@@ -24,7 +25,6 @@ from gnssrx.signals.catalog import signal_of
 T = TypeVar("T")
 ISOLATION_DB = 14.0  # C/A codes isolate by 19 dB at worst; the rest is for errors in C/N0
 _LUCK_DB = 5.0  # a detection this far under the plan's reach is left to a deeper search
-_CLUTTER_RATIO = 25.0  # a ghost stands at most 13 times above the mean of its Doppler bin
 _MEMORY_BYTES = 96 * 2**20  # held during one pass over the window
 _HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
 
@@ -153,34 +153,52 @@ class _Search:
 
     def confirm(
         self, stream: SampleStream, candidates: Sequence[_Candidate]
-    ) -> dict[Grid, Detection]:
+    ) -> dict[Grid, Verdict]:
         """The best candidate of each grid that passes."""
-        passed: list[tuple[float, Grid, Detection]] = []
+        passed: list[tuple[Grid, Verdict]] = []
         for dwell_s in sorted({candidate.grid.plan.dwell_s for candidate in candidates}):
             alike = [found for found in candidates if found.grid.plan.dwell_s == dwell_s]
             for batch in _batches(alike, lambda found, _: held_bytes(found.grid, stream)):
-                passed += self._judge(stream, batch, dwell_s)
-                self._advance(
-                    sum(0.15 * c.grid.plan.cost_s / c.grid.plan.candidates for c in batch)
-                )
-        return {grid: found for _, grid, found in sorted(passed, key=lambda item: item[0])}
+                passed += self._judge(stream, batch)
+                plans = [candidate.grid.plan for candidate in batch]
+                self._advance(sum(0.15 * plan.cost_s / plan.candidates for plan in plans))
+        return dict(sorted(passed, key=lambda item: item[1].sigmas))
+
+    def _read(
+        self, stream: SampleStream, grids: Sequence[Grid], feeds: Sequence[Callable[[Chunk], None]]
+    ) -> None:
+        dwell_s = max(grid.plan.dwell_s for grid in grids)
+        period_s = max(grid.course.period_s for grid in grids)
+        for chunk in chunks(stream, self._origin_s, dwell_s, period_s):
+            self._run([partial(feed, chunk) for feed in feeds])
+            self._advance(0.0)
 
     def _judge(
-        self, stream: SampleStream, batch: list[_Candidate], dwell_s: float
-    ) -> Iterator[tuple[float, Grid, Detection]]:
-        run, meter = self._run, NoiseMeter()
-        checks = run([partial(Confirmation, stream, found.grid, found.peak) for found in batch])
-        period_s = max(found.grid.course.period_s for found in batch)
-        for chunk in chunks(stream, self._origin_s, dwell_s, period_s):
-            run([partial(reader.feed, chunk) for reader in (meter, *checks)])
+        self, stream: SampleStream, batch: list[_Candidate]
+    ) -> Iterator[tuple[Grid, Verdict]]:
+        checks = self._run([partial(Confirmation, stream, c.grid, c.peak) for c in batch])
+        meter = NoiseMeter()
+        self._read(stream, [c.grid for c in batch], [meter.feed, *(c.feed for c in checks)])
         noise = meter.autocorrelation()
-        verdicts = run([partial(check.judge, noise, self._oscillator) for check in checks])
+        verdicts = self._run([partial(check.judge, noise, self._oscillator) for check in checks])
         for candidate, verdict in zip(batch, verdicts, strict=True):
             if verdict:
-                sigmas, found = verdict
-                clear = 10 ** (found.cn0_dbhz / 10) > _CLUTTER_RATIO * candidate.clutter_hz
-                if clear and found.cn0_dbhz > candidate.grid.plan.reach_dbhz - _LUCK_DB:
-                    yield sigmas, candidate.grid, found
+                cn0_dbhz = verdict.detection.cn0_dbhz
+                clear = 10 ** (cn0_dbhz / 10) > CLUTTER_RATIO * candidate.clutter_hz
+                if clear and cn0_dbhz > candidate.grid.plan.reach_dbhz - _LUCK_DB:
+                    yield candidate.grid, verdict
+
+    def screen(self, stream: SampleStream, verdicts: dict[Grid, Verdict]) -> dict[Grid, Detection]:
+        """Those that are not ghosts."""
+        screens = {
+            grid: Screen(stream, grid, verdict.course)
+            for grid, verdict in verdicts.items()
+            if needs_screening(grid, verdict.detection)
+        }
+        if screens:
+            self._read(stream, list(screens), [screen.feed for screen in screens.values()])
+        ghosts = {grid for grid, screen in screens.items() if screen.is_ghost()}
+        return {grid: found.detection for grid, found in verdicts.items() if grid not in ghosts}
 
 
 def available_s(stream: SampleStream, time_s: float) -> float:
@@ -262,16 +280,18 @@ def search(
     try:
         passes = _Search(grids, oscillator, workers, progress)
         cleaned = without_signals(stream, *window, strong)
-        candidates, accepted = passes.propose(cleaned), {}
+        candidates = passes.propose(cleaned)
+        accepted: dict[Grid, Detection] = {}
         # What could be a ghost of a new detection must pass again with that one cancelled.
         while candidates:
-            found = passes.confirm(cleaned, candidates)
+            verdicts = passes.confirm(cleaned, candidates)
+            found = {grid: verdict.detection for grid, verdict in verdicts.items()}
             suspects = {
                 grid
                 for grid, weak in found.items()
                 if any(_overpowers(d, weak.signal, weak.sat, weak.cn0_dbhz) for d in found.values())
             }
-            accepted |= {grid: d for grid, d in found.items() if grid not in suspects}
+            accepted |= passes.screen(cleaned, {g: verdicts[g] for g in found if g not in suspects})
             candidates = [candidate for candidate in candidates if candidate.grid in suspects]
             if candidates:
                 cleaned = without_signals(stream, *window, [*strong, *accepted.values()])

@@ -18,6 +18,7 @@ from gnssrx.core.oscillator import OSCILLATORS
 from gnssrx.core.records import Detection, Progress
 from gnssrx.core.settings import Problem
 from gnssrx.core.stream import SampleStream
+from gnssrx.signals.catalog import SIGNALS
 from gnssrx.signals.signal import Signal
 
 
@@ -50,6 +51,11 @@ def survey(
     guarded = ladder[-1] < TOP_LEVEL_DBHZ + 6 - ISOLATION_DB
     found: list[Detection] = []
     signals = {signal: next(s for s in streams if holds(s, signal)) for signal, _ in targets}
+    if guarded:
+        families = {(s.carrier_hz, s.code_chips): stream for s, stream in signals.items()}
+        for signal in SIGNALS:
+            if stream := families.get((signal.carrier_hz, signal.code_chips)):
+                signals.setdefault(signal, stream)
     too_short: dict[Signal, TooShort] = {}
     exhausted: set[Signal] = set()
     for level in ladder:
