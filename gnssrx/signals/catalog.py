@@ -1,11 +1,13 @@
 """Every signal that the receiver knows."""
 
 from gnssrx.core.errors import GnssrxError
-from gnssrx.signals.gps import L1CA
+from gnssrx.signals.beidou import B1I_D1, B1I_D2
+from gnssrx.signals.galileo import E1, E5A, E5B
+from gnssrx.signals.gps import L1CA, L5, QZSS, SBAS
 from gnssrx.signals.signal import Signal
 
 # A name may stand twice, when satellites of one system differ in what they send.
-SIGNALS: tuple[Signal, ...] = (L1CA,)
+SIGNALS: tuple[Signal, ...] = (L1CA, L5, E1, E5A, E5B, B1I_D1, B1I_D2, SBAS, QZSS)
 SIGNAL_NAMES: tuple[str, ...] = tuple(dict.fromkeys(signal.name for signal in SIGNALS))
 
 
