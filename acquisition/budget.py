@@ -20,16 +20,17 @@ CONFIRM_BINS = 5.0  # Doppler bins of a confirmation to the reciprocal of its co
 CONFIRM_LAGS = 4.5  # and its lags to a code element
 JERK_PER_S = 1e-3  # unknown Doppler acceleration over the rate's span, in any orbit
 KNOWN_TIMES_S = np.geomspace(0.02, 600.0, 32)  # dwells for which the share of known bits is given
+MEMORY_BYTES = 160 * 2**20  # held during one pass over the window
 _SEGMENT_POINTS = 2**22
 _MAX_CANDIDATES = 48
 
 # CPU seconds of one core of the reference machine (benchmarks/search_speed.py --model).
-_FFT_POINT_S = 1.9e-9  # product, transform and collection, at 2048 points
-_ROTATE_S, _TERM_S = 0.14e-9, 0.06e-9  # for one lag of one block
+_FFT_POINT_S = 2.2e-9  # product and transform, at 2048 points
+_OPERATION_S = 0.03e-9  # on one lag
 _CELL_S = 0.45e-9  # to add a cell to the totals or to scan it
-_FOLD_S, _RESIDUE_S, _FORWARD_S = 7e-9, 0.3e-9, 6e-9  # for one resampled point
-_CORRELATE_S = 1.6e-9
-_CANDIDATE_S = 1.2e-3
+_FOLD_S, _RESIDUE_S, _FORWARD_S = 14e-9, 0.5e-9, 8e-9  # for one resampled point, read too
+_CORRELATE_S = 2.2e-9
+_CANDIDATE_S = 1.6e-3
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class Task:
     known_shares: tuple[float, ...]  # of the symbols, over each of KNOWN_TIMES_S
     available_s: float
     dwell_s: float | None
+
+
+def window_work(window: Any, edges: Any, fine: Any, terms: Any, blocks: Any) -> tuple[Any, Any]:
+    """Operations for one lag of a segment: by turning the blocks, and by their products."""
+    turning = blocks * fine * (10 + (2 * terms + 4) * edges / window)
+    products = 6 * blocks * window + (18 + 2 * window + 4 * fine) * window**2
+    return turning, np.where(edges > 1, products, np.inf)
 
 
 def _scallop_db(cycles: Any) -> Any:
@@ -127,23 +135,27 @@ def _layout(task: Task, options: list[Scheme]) -> SimpleNamespace:
 def _add_costs(task: Task, x: SimpleNamespace) -> None:
     period_s = 1e-3 * task.signal.code_ms
     terms = x.frame // 2 + 1 if task.signal.tracked.secondary else 2
-    per_lag = _ROTATE_S + _TERM_S * np.where(x.padded, terms, 2) * x.edges / x.stride
-    transform_s = _FFT_POINT_S * x.points * (x.points / 2048) ** 0.3
+    fine, blocks = np.minimum(x.fine, x.bins), x.transforms / x.segments
+    work = np.minimum(*window_work(x.window, x.edges, fine, np.where(x.padded, terms, 2), blocks))
+    windows_s = (x.window > 1) * x.width * (work / blocks + 10) * _OPERATION_S
+    transform_s = _FFT_POINT_S * x.points * (x.points / 2048) ** 0.14
     grid_s = (
-        x.transforms * (x.coarse_bins * transform_s + (x.window > 1) * x.bins * x.width * per_lag)
+        x.transforms * x.coarse_bins * (transform_s + windows_s)
         + x.bins * x.edges * x.rates * x.width * (x.segments + 1) * _CELL_S
     )
     periods = x.confirm_s / period_s
-    windows_s = 2 * _ROTATE_S + _TERM_S * terms * x.confirm_edges / x.frame
+    windows_s = _OPERATION_S * window_work(x.frame, x.confirm_edges, 1, terms, 2)[0]
     candidate_s = _CANDIDATE_S + periods * (
         x.lags * _CORRELATE_S * task.signal.subcarrier_halves**0.5
         + x.confirm_local * 16 * windows_s
     )
     x.candidates = np.clip(np.floor(0.2 * grid_s / candidate_s), 2, _MAX_CANDIDATES)
-    x.cost_s = grid_s + x.candidates * candidate_s
     x.shared_cost_s = x.blocks * (
         x.block * x.lags * (_FOLD_S + x.spectra * _RESIDUE_S) + x.spectra * x.points * _FORWARD_S
     )
+    # Totals that outgrow the memory take more passes, each of which reads and folds again.
+    held = (x.segments > 1) * 4 * x.bins * x.edges * x.rates * x.width
+    x.cost_s = grid_s + x.candidates * candidate_s + held / MEMORY_BYTES * x.shared_cost_s
 
 
 def _sign_loss(task: Task, x: SimpleNamespace) -> tuple[Any, Any]:

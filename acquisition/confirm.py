@@ -116,13 +116,14 @@ class Confirmation:
         scales = (used / np.maximum(weights, 1e-9)).astype(np.float32)
         counts = np.bincount(np.flatnonzero(used) % length, minlength=length)[: sums.edges]
         terms = window_terms(sums.pattern)
+        cells = sums.values.reshape(-1, 2, 2, LANES // 2).swapaxes(1, 2).reshape(-1, 2 * LANES)
         phasors = np.empty((len(offsets), len(sums.values), 2), np.float32)
         powers = np.empty((len(offsets), sums.edges, LANES), np.float32)
         best = (-math.inf, Fit(middle_s, 0.0, 0.0, 0, 0))
         for rate in rates.tolist() or [0.0]:
             turns = (offsets + rate * (sums.times_s[0] - middle_s)) * period_s
             fill_phasors(turns, np.full_like(turns, rate * period_s**2 / 2), phasors)
-            combine(sums.values, phasors, *terms, scales, length, powers)
+            combine(cells, phasors, *terms, scales, length, powers)
             tops = powers.max(axis=0).max(axis=1).astype(float)
             sigmas = significance(tops, np.maximum(counts, 1))
             edge = int(np.argmax(sigmas))

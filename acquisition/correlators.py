@@ -24,8 +24,8 @@ def periodograms(samples: Samples, every: int = 1, window: NDArray | None = None
     parts = samples[:, : count * size].reshape(2, count, size)[:, ::every]
     rows = np.zeros((parts.shape[1], SPECTRUM_BINS), np.complex64)
     rows.real[:, :size], rows.imag[:, :size] = parts
-    spectra = forward(rows if window is None else rows * window)[:, :SPECTRUM_BINS]
-    return (spectra.real**2 + spectra.imag**2) / size
+    spectra = forward(rows if window is None else rows * window)
+    return (spectra[:, 0] ** 2 + spectra[:, 1] ** 2) / size
 
 
 class NoiseMeter:

@@ -17,10 +17,10 @@ from gnssrx.core.stream import SampleStream
 
 @dataclass(frozen=True)
 class Segment:
-    """The spectra of consecutive blocks, as (block, residue, bin)."""
+    """The spectra of consecutive blocks, as (block, residue, I or Q, bin)."""
 
     first_block: int
-    spectra: NDArray[np.complex64]
+    spectra: NDArray[np.float32]
     last: bool
 
 
@@ -51,10 +51,12 @@ class Folder:
         plan: Plan,
         lags: int,
         residues: NDArray[np.int64],
+        margin: int,
         signs: NDArray[np.int8] | None,
     ) -> None:
         scheme = self._scheme = plan.scheme
         self._stream, self._course, self._signs = stream, course, signs
+        self._margin = margin  # bins by which spectra are continued at both ends
         self._hop = plan.segment_sums * scheme.stride
         self._spare = scheme.edges - 1 if scheme.window > 1 else 0
         self._blocks = plan.sums * scheme.stride + self._spare
@@ -69,7 +71,7 @@ class Folder:
         self._period = self._first_block = 0
         self._unfinished = np.zeros((len(residues), 2, lags), np.float32)
         self._previous = np.zeros((0, 1, lags), np.complex64)
-        self._spectra: list[NDArray[np.complex64]] = []
+        self._spectra: list[NDArray[np.float32]] = []
 
     def feed(self, chunk: Chunk) -> list[Segment]:
         """The segments that this chunk completes."""
@@ -122,5 +124,5 @@ class Folder:
             blocks = np.concatenate([self._previous, blocks])
             self._previous = blocks[-1:]
             blocks = np.concatenate([blocks[:-1], blocks[1:]], axis=2)
-        spectra = forward(blocks.reshape(-1, blocks.shape[2]))
-        self._spectra.append(spectra.reshape(*blocks.shape[:2], spectra.shape[1]))
+        spectra = forward(blocks.reshape(-1, blocks.shape[2]), self._margin)
+        self._spectra.append(spectra.reshape(*blocks.shape[:2], *spectra.shape[1:]))

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from gnssrx.core.simd import aligned_zeros
 
-PAD = 16  # complex values after each row: they repeat its start, so that loads need not wrap
 _BATCH_POINTS = 2**14
 _local = threading.local()
 _loading = threading.Lock()
@@ -42,20 +41,18 @@ def fast_length(least: int) -> int:
 
 
 class Batch:
-    """Transforms the rows of ``source`` into ``result``; both are interleaved I and Q."""
+    """Transforms the rows of ``source`` into ``result``."""
 
     def __init__(self, size: int, direction: str) -> None:
-        self.rows = max(1, _BATCH_POINTS // size)
-        self.source = aligned_zeros((self.rows, 2 * (size + PAD)))
-        self.result = aligned_zeros((self.rows, 2 * (size + PAD)))
-        views = (array.view(np.complex64)[:, :size] for array in (self.source, self.result))
+        shape = (max(1, _BATCH_POINTS // size), 2 * size)
+        self.source, self.result = (aligned_zeros(shape).view(np.complex64) for _ in range(2))
         with _loading:
             plan = _fftw()
         # An estimated plan costs nothing to make and rounds the same way on every run.
-        self.execute = plan(*views, (1,), direction, ("FFTW_ESTIMATE",)).execute
+        self.execute = plan(self.source, self.result, (1,), direction, ("FFTW_ESTIMATE",)).execute
 
 
-def batch(size: int, direction: str) -> Batch:
+def batch(size: int, direction: str = "FFTW_FORWARD") -> Batch:
     """This thread's plan."""
     plans = _local.__dict__.setdefault("plans", {})
     if (size, direction) not in plans:
@@ -63,15 +60,17 @@ def batch(size: int, direction: str) -> Batch:
     return plans[size, direction]
 
 
-def forward(rows: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    """The spectrum of each row, followed by its first ``PAD`` values."""
+def forward(rows: NDArray[np.complex64], margin: int = 0) -> NDArray[np.float32]:
+    """Spectra as (row, I or Q, bin), continued cyclically for ``margin`` bins at both ends."""
     count, size = rows.shape
-    plan = batch(size, "FFTW_FORWARD")
-    spectra = np.empty((count, size + PAD), np.complex64)
-    for first in range(0, count, plan.rows):
-        some = rows[first : first + plan.rows]
-        plan.source.view(np.complex64)[: len(some), :size] = some
+    plan = batch(size)
+    spectra = np.empty((count, 2, size + 2 * margin), np.float32)
+    for first in range(0, count, len(plan.source)):
+        some = rows[first : first + len(plan.source)]
+        plan.source[: len(some)] = some
         plan.execute()
-        spectra[first : first + len(some)] = plan.result.view(np.complex64)[: len(some)]
-    spectra[:, size:] = spectra[:, :PAD]
+        out = spectra[first : first + len(some), :, margin : margin + size]
+        out[:, 0], out[:, 1] = plan.result[: len(some)].real, plan.result[: len(some)].imag
+    spectra[..., :margin] = spectra[..., size : size + margin]
+    spectra[..., size + margin :] = spectra[..., margin : 2 * margin]
     return spectra

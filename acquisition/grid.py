@@ -1,6 +1,7 @@
 """The second half of the grid search: one satellite's cells, a slab of Doppler bins at a time."""
 
 import math
+import threading
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -8,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.acquisition import grid_kernels as kernels
-from gnssrx.acquisition.budget import FLOOR_LAGS
+from gnssrx.acquisition import inverse
+from gnssrx.acquisition.budget import FLOOR_LAGS, window_work
 from gnssrx.acquisition.course import Course
 from gnssrx.acquisition.folding import Segment
-from gnssrx.acquisition.fourier import batch
 from gnssrx.acquisition.plan import Plan
 from gnssrx.acquisition.schemes import frame, is_timed, lag_count, next_period, window_terms
 from gnssrx.core.records import Prediction
@@ -22,6 +23,7 @@ from gnssrx.signals.signal import Signal
 _CACHED_CELLS = 2**18  # of a slab that is done in one go, so that it stays in the cache
 _HELD_CELLS = 2**21  # of a slab that is held while the window is read
 _PEAKS_PER_CANDIDATE = 6  # one signal or noise peak shows in several bins, edges and rates
+_local = threading.local()
 
 
 @dataclass(frozen=True)
@@ -36,24 +38,32 @@ class Peak:
 
 
 @lru_cache(maxsize=8)
-def _code_shapes(elements: int, size: int) -> tuple[NDArray[np.int64], NDArray[np.complex64]]:
-    """For each FFT bin, the code's line, and the chip's spectrum at each sub-sample shift."""
-    lines = np.fft.fftfreq(size, 1 / size).astype(np.int64)
-    shifts = np.arange(kernels.CODE_PHASES)[:, None] / kernels.CODE_PHASES
-    phase = np.exp(2j * np.pi * lines * (0.5 / elements + shifts / size))
-    shapes = np.sinc(lines / elements) * phase / (size * math.sqrt(elements))
-    return lines % elements, shapes.astype(np.complex64)
+def _chip_spectrum(elements: int, size: int) -> tuple[NDArray[np.int64], NDArray[np.complex64]]:
+    """For each FFT bin, the code's line, and the conjugate spectrum of one element."""
+    lines = np.rint(np.fft.fftfreq(size, 1 / size)).astype(np.int64)
+    shape = np.sinc(lines / elements) * np.exp(1j * np.pi * lines / elements)
+    return lines % elements, (shape / (size * math.sqrt(elements))).astype(np.complex64)
 
 
-@lru_cache(maxsize=8)
-def code_spectra(signal: Signal, sat: str, padded: bool) -> NDArray[np.float32]:
-    """The conjugate spectrum of the code, for each sub-sample shift."""
+def code_spectrum(signal: Signal, sat: str, padded: bool) -> NDArray[np.complex64]:
+    """The conjugate spectrum of one period of the code; if ``padded``, one of zeros follows."""
     waveform = signal.waveform(sat, signal.tracked).astype(np.float32)
     elements = len(waveform) * (1 + padded)
-    lines, shapes = _code_shapes(elements, lag_count(signal) * (1 + padded))
-    spectra = aligned_zeros((len(shapes), 2 * len(lines)))
-    np.multiply(np.fft.fft(waveform, elements)[lines].conj(), shapes, spectra.view(np.complex64))
-    return spectra
+    lines, shape = _chip_spectrum(elements, lag_count(signal) * (1 + padded))
+    return np.fft.fft(waveform, elements)[lines].conj() * shape
+
+
+@lru_cache(maxsize=16)
+def _code_cells(signal: Signal, sat: str, padded: bool) -> NDArray[np.float32]:
+    return inverse.to_cells(code_spectrum(signal, sat, padded))
+
+
+def _scratch(name: str, shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """This thread's buffer of that name, with whatever it held."""
+    size = math.prod(shape)
+    if len(getattr(_local, name, ())) < size:
+        setattr(_local, name, aligned_zeros((size,)))
+    return getattr(_local, name)[:size].reshape(shape)
 
 
 class Grid:
@@ -64,6 +74,7 @@ class Grid:
         signal = self.signal = signal_of(prediction.signal, prediction.sat)
         scheme, period_s = plan.scheme, 1e-3 * signal.code_ms
         self.lags = self.width = lag_count(signal)
+        self.points = self.lags * (1 + scheme.padded)
         self.first_lag, self.searched = 0, (0, self.lags)
         self.first_period: int | None = None  # the number of the reference's period 0
         start_s = 0.0
@@ -101,6 +112,8 @@ class Grid:
         low, high = self.bins[0] - self.stray, self.bins[-1] + self.stray
         coarse = np.arange(low // scheme.fine, high // scheme.fine + 1)
         self.residues = np.unique(coarse * (not scheme.padded) % scheme.residues)
+        lines = np.abs(coarse).max() // (1 if scheme.padded else scheme.residues) + 1
+        self.margin = int(lines // LANES + 1) * LANES  # bins that a spectrum is moved by at most
 
     def offset_hz(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
         return (bins - (self.plan.scheme.fine - 1) / 2) * self.plan.doppler_step_hz
@@ -164,10 +177,10 @@ class Slab:
         if plan.scheme.window > 1:
             self._add_windows(segment, bins, shifts, lag_shifts)
         elif plan.rates == 1:
-            self._add_blocks(segment, bins, self._totals.reshape(-1, grid.width))
+            self._add_blocks(segment, bins, self._totals[0])
         else:
             powers = aligned_zeros((len(bins), *self.shape[2:]))
-            self._add_blocks(segment, bins, powers.reshape(-1, grid.width))
+            self._add_blocks(segment, bins, powers)
             kernels.accumulate(powers, shifts.min(), shifts, lag_shifts, self._totals)
         if segment.last:
             self._find_peaks(self._totals)
@@ -180,45 +193,47 @@ class Slab:
     def _jobs(self, segment: Segment, coarse: NDArray[np.int64]) -> NDArray[np.int64]:
         """One inverse FFT for each coarse bin and block, shifted to follow the code's drift."""
         grid, scheme = self.grid, self.grid.plan.scheme
-        size, column = grid.lags * (1 + scheme.padded), coarse[:, None]
+        column = coarse[:, None]
         local = np.arange(len(segment.spectra))
         blocks = segment.first_block + local
         cycles = column * (scheme.fine * grid.plan.doppler_step_hz)
         cycles = cycles * ((blocks + 0.5) * grid.block_s - grid.middle_s)
-        phases = np.rint(self._lags_gained(cycles) * kernels.CODE_PHASES).astype(np.int64)
+        shifts = np.rint((self._lags_gained(cycles) + grid.first_lag) * inverse.SHIFT_STEPS)
         lines, residues = (column, 0 * column) if scheme.padded else divmod(column, scheme.residues)
-        jobs = np.empty((len(coarse), len(blocks), 6), np.int64)
-        jobs[..., kernels.SPECTRUM] = local * len(grid.residues) + grid.residues.searchsorted(
-            residues
-        )
-        jobs[..., kernels.BIN] = lines % size
-        jobs[..., kernels.CODE] = phases % kernels.CODE_PHASES
-        jobs[..., kernels.LAG] = (phases // kernels.CODE_PHASES + grid.first_lag) % size
+        jobs = np.empty((len(coarse), len(blocks), 5), np.int64)
+        rows = grid.residues.searchsorted(residues)
+        jobs[..., inverse.SPECTRUM] = local * len(grid.residues) + rows
+        jobs[..., inverse.BIN] = lines + grid.margin
+        jobs[..., inverse.SHIFT] = shifts
         # A bin of the two-period FFT turns half a cycle in a period.
-        jobs[..., kernels.SIGN] = 1 - 2 * (lines * blocks & 1) if scheme.padded else 1
-        jobs[..., kernels.TARGET] = local
+        jobs[..., inverse.NEGATE] = lines * blocks & 1 if scheme.padded and scheme.window > 1 else 0
+        jobs[..., inverse.TARGET] = local
         return jobs
 
     def _run(
         self, segment: Segment, jobs: NDArray[np.int64], as_power: bool, out: NDArray[np.float32]
     ) -> None:
         grid = self.grid
-        codes = code_spectra(grid.signal, grid.prediction.sat, grid.plan.scheme.padded)
-        spectra = segment.spectra.reshape(-1, segment.spectra.shape[2]).view(np.float32)
-        fft = batch(codes.shape[1] // 2, "FFTW_BACKWARD")
-        for first in range(0, len(jobs), fft.rows):
-            kernels.multiply(spectra, codes, jobs, first, fft.source)
-            fft.execute()
-            kernels.collect(fft.result, jobs, first, grid.width, as_power, out)
+        code = _code_cells(grid.signal, grid.prediction.sat, grid.plan.scheme.padded)
+        spectra = segment.spectra.reshape(-1, *segment.spectra.shape[2:])
+        work = _scratch("work", ((inverse.CODE_SLOTS + 1) * (len(code) + LANES),))
+        inverse.correlate_all(spectra, code, jobs, inverse.tables(grid.points), work, as_power, out)
 
     def _add_blocks(
         self, segment: Segment, bins: NDArray[np.int64], out: NDArray[np.float32]
     ) -> None:
-        """Add the power of each block to its (bin, edge) row."""
-        jobs, edges = self._jobs(segment, bins), self.shape[2]
-        jobs[..., kernels.TARGET] %= edges
-        jobs[..., kernels.TARGET] += edges * np.arange(len(bins))[:, None]
-        self._run(segment, jobs.reshape(-1, 6), True, out)
+        """Add the power of each block to ``out[bin, edge]``."""
+        grid, jobs, edges = self.grid, self._jobs(segment, bins), self.shape[2]
+        jobs[..., inverse.TARGET] %= edges
+        if grid.points == grid.width:
+            jobs[..., inverse.TARGET] += edges * np.arange(len(bins))[:, None]
+            self._run(segment, jobs.reshape(-1, 5), True, out.reshape(-1, grid.width))
+            return
+        powers = _scratch("sums", (edges, grid.points))
+        for some, rows in zip(jobs, out, strict=True):
+            powers[:] = 0.0
+            self._run(segment, some, True, powers)
+            rows += powers[:, : grid.width]
 
     def _add_windows(
         self,
@@ -229,21 +244,24 @@ class Slab:
     ) -> None:
         grid, scheme, blocks = self.grid, self.grid.plan.scheme, len(segment.spectra)
         signs = np.ones(scheme.window, np.int8)
-        terms = window_terms(frame(grid.signal, grid.prediction.sat) if scheme.padded else signs)
+        signs = frame(grid.signal, grid.prediction.sat) if scheme.padded else signs
+        terms, weights = window_terms(signs), signs.astype(np.float32)
+        work = window_work(scheme.window, scheme.edges, scheme.fine, len(terms[0]), blocks)
         scales = np.ones(blocks - scheme.window + 1, np.float32)
         phasors = np.empty((scheme.fine, blocks, 2), np.float32)
         turns = grid.offset_hz(np.arange(scheme.fine)) * grid.block_s
         kernels.fill_phasors(turns, 0 * turns, phasors)
-        sums = aligned_zeros((blocks, 2, grid.width + LANES // 2))  # padded against cache aliasing
-        powers = aligned_zeros((scheme.fine, *self.shape[2:]))
+        sums = _scratch("sums", (blocks, 2 * grid.points + 2 * LANES))  # rows apart in the cache
+        powers = _scratch("powers", (scheme.fine, *self.shape[2:]))
         coarse = np.arange(bins[0] // scheme.fine, bins[-1] // scheme.fine + 1)
         for base, jobs in zip(coarse * scheme.fine, self._jobs(segment, coarse), strict=True):
-            self._run(segment, jobs, False, sums.reshape(2 * blocks, -1))
+            self._run(segment, jobs, False, sums)
             low, high = max(bins[0], base), min(bins[-1] + 1, base + scheme.fine)
-            some = powers[: high - low]
-            kernels.combine(
-                sums, phasors[low - base : high - base], *terms, scales, scheme.stride, some
-            )
+            some, turning = powers[: high - low], phasors[low - base : high - base]
+            if work[0] < work[1]:
+                kernels.combine(sums, turning, *terms, scales, scheme.stride, some)
+            else:
+                kernels.combine_products(sums, turning, weights, some)
             lags = np.ascontiguousarray(lag_shifts[:, low - bins[0] : high - bins[0]])
             assert self._totals is not None
             kernels.accumulate(some, low - self.bins.start, shifts, lags, self._totals)

@@ -1,82 +1,83 @@
 """The kernels that touch every cell of the search grid. Lags are the vector lanes."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from gnssrx.acquisition.fourier import PAD
+from gnssrx.acquisition.shuffles import high_halves, low_halves
 from gnssrx.core.jit import vector_kernel
-from gnssrx.core.simd import LANES, VECTOR, load, splat, store, total
+from gnssrx.core.simd import LANES, load, splat, store, total
 
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
-CODE_PHASES = 4  # sub-sample shifts of the code's spectrum
-_SIGNS = np.resize(np.array([-1, 1], np.float32), LANES)
-
-
-def _shuffle(lanes: list[int]) -> Any:
-    """An intrinsic that picks ``lanes`` from two vectors laid end to end."""
-
-    @intrinsic
-    def pick(typing_context: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.shuffle_vector(*args, ir.VectorType(ir.IntType(32), LANES)(lanes))
-
-        return VECTOR(VECTOR, VECTOR), generate
-
-    return pick
-
-
-_swapped = _shuffle([n ^ 1 for n in range(LANES)])
-_even_twice = _shuffle([n & ~1 for n in range(LANES)])
-_odd_twice = _shuffle([n | 1 for n in range(LANES)])
-_evens = _shuffle(list(range(0, 2 * LANES, 2)))
-_odds = _shuffle(list(range(1, 2 * LANES, 2)))
-
-# The columns of a job, which is one inverse FFT.
-SPECTRUM, BIN, CODE, LAG, SIGN, TARGET = range(6)
+_PAIR = 2 * LANES  # I and Q
 
 
 @vector_kernel
-def multiply(spectra: Floats, codes: Floats, jobs: Integers, first: int, out: Floats) -> None:
-    """A row of ``out`` for each job: its spectrum, moved down some bins, times the code's."""
-    size = codes.shape[1]
-    signs = load(_SIGNS.copy(), 0)
-    for row in range(min(len(out), len(jobs) - first)):
-        job = jobs[first + row]
-        base, at = job[SPECTRUM] * spectra.shape[1], 2 * job[BIN]
-        code_base, out_base = job[CODE] * size, row * out.shape[1]
-        for n in range(0, size, LANES):
-            x, code = load(spectra, base + at), load(codes, code_base + n)
-            cross = _swapped(x, x) * _odd_twice(code, code)
-            store(out, out_base + n, x * _even_twice(code, code) + cross * signs)
-            at = at + LANES if at + LANES < size else at + LANES - size
+def _scratch(pairs: int) -> Floats:
+    raw = np.zeros((pairs + 1) * _PAIR, np.float32)
+    return raw[-np.int64(raw.ctypes.data) // 4 % LANES :]
 
 
 @vector_kernel
-def collect(
-    result: Floats, jobs: Integers, first: int, width: int, as_power: bool, out: Floats
-) -> None:
-    """Move ``width`` lags of each job to its target: as I and Q, or adding their power."""
-    size, plane = result.shape[1] - 2 * PAD, out.shape[1]
-    for row in range(min(len(result), len(jobs) - first)):
-        job = jobs[first + row]
-        base, at = row * result.shape[1], 2 * job[LAG]
-        store(result, base + size, load(result, base))
-        store(result, base + size + LANES, load(result, base + LANES))
-        target, sign = job[TARGET] * plane * (1 if as_power else 2), splat(job[SIGN])
-        for n in range(target, target + width, LANES):
-            low, high = load(result, base + at), load(result, base + at + LANES)
-            i, q = _evens(low, high), _odds(low, high)
-            if as_power:
-                store(out, n, load(out, n) + i * i + q * q)
-            else:
-                store(out, n, i * sign)
-                store(out, n + plane, q * sign)
-            at = at + 2 * LANES if at + 2 * LANES < size else at + 2 * LANES - size
+def _load_tile(sums: Floats, lag: int, tile: Floats) -> None:
+    """Sixteen lags of every block, from cells of eight I and eight Q."""
+    for block in range(len(sums)):
+        at = block * sums.shape[1] + 2 * lag
+        low, high = load(sums, at), load(sums, at + LANES)
+        store(tile, block * _PAIR, low_halves(low, high))
+        store(tile, block * _PAIR + LANES, high_halves(low, high))
+
+
+@vector_kernel
+def combine_products(sums: Floats, phasors: Floats, signs: Floats, out: Floats) -> None:
+    """What `combine` gives for every edge, at a cost that hardly grows with the frequencies.
+
+    A window's power is a sum of products of its blocks, each turned by the frequency times their
+    distance. So the products are summed over the windows first, and turned only once.
+    """
+    length, width = len(signs), out.shape[2]
+    span = (len(sums) + 1 - length) * _PAIR  # of the windows of one edge
+    tile, products = _scratch(len(sums)), _scratch(2 * length)
+    totals = _scratch(length * length)
+    for lag in range(0, width, LANES):
+        _load_tile(sums, lag, tile)
+        for distance in range(length):
+            far = distance * _PAIR
+            for first in range(0, length * _PAIR, _PAIR):
+                ii = qq = iq = qi = splat(0.0)
+                for at in range(first, first + span, length * _PAIR):
+                    i, q = load(tile, at), load(tile, at + LANES)
+                    later_i, later_q = load(tile, at + far), load(tile, at + far + LANES)
+                    ii, qq = ii + i * later_i, qq + q * later_q
+                    iq, qi = iq + i * later_q, qi + q * later_i
+                store(products, first, ii + qq)
+                store(products, first + LANES, iq - qi)
+            # The same sums one window later differ only at their ends.
+            for first in range(0, (length - 1 - distance) * _PAIR, _PAIR):
+                real, imag = load(products, first), load(products, first + LANES)
+                for at, sign in ((first, -1.0), (first + span, 1.0)):
+                    i, q = load(tile, at) * splat(sign), load(tile, at + LANES) * splat(sign)
+                    later_i, later_q = load(tile, at + far), load(tile, at + far + LANES)
+                    real, imag = real + i * later_i + q * later_q, imag + i * later_q - q * later_i
+                store(products, first + length * _PAIR, real)
+                store(products, first + length * _PAIR + LANES, imag)
+            for edge in range(length):
+                real = imag = splat(0.0)
+                for block in range(length - distance):
+                    weight = splat(signs[np.uint64(block)] * signs[np.uint64(block + distance)])
+                    real += load(products, (edge + block) * _PAIR) * weight
+                    imag += load(products, (edge + block) * _PAIR + LANES) * weight
+                store(totals, (edge * length + distance) * _PAIR, real)
+                store(totals, (edge * length + distance) * _PAIR + LANES, imag)
+        for frequency in range(len(phasors)):
+            for edge in range(length):
+                real = imag = splat(0.0)
+                for distance in range(1, length):
+                    at = (edge * length + distance) * _PAIR
+                    real += load(totals, at) * splat(phasors[frequency, distance, 0])
+                    imag += load(totals, at + LANES) * splat(phasors[frequency, distance, 1])
+                power = load(totals, edge * length * _PAIR) + (real - imag) * splat(2.0)
+                store(out, (frequency * length + edge) * width + lag, power)
 
 
 @vector_kernel
@@ -86,33 +87,28 @@ def combine(
 ) -> None:  # fmt: skip
     """The power of coherent windows, summed for each frequency and each place of the bit edge.
 
-    ``sums`` is (block, 2, lag), ``phasors`` (frequency, block, 2), ``out`` (frequency, edge, lag).
+    ``sums`` is (block, cells), ``phasors`` (frequency, block, 2), ``out`` (frequency, edge, lag).
     A window is ``weights`` times the running sum at ``steps`` from its start, so all edges share
     the running sum, and a plain window costs two terms. ``scales`` weighs each start's power.
     """
-    blocks, plane, (_, edges, width) = len(sums), sums.shape[2], out.shape
-    pair = 2 * LANES
-    raw = np.zeros((2 * blocks + 2) * pair, np.float32)
-    tile = raw[-np.int64(raw.ctypes.data) // 4 % LANES :]
-    running = tile[blocks * pair :]
+    blocks, (_, edges, width) = len(sums), out.shape
+    tile, running = _scratch(blocks), _scratch(blocks + 1)
     for lag in range(0, width, LANES):
-        for block in range(blocks):
-            store(tile, block * pair, load(sums, 2 * block * plane + lag))
-            store(tile, block * pair + LANES, load(sums, (2 * block + 1) * plane + lag))
+        _load_tile(sums, lag, tile)
         for frequency in range(len(phasors)):
             i = q = splat(0.0)
             for block in range(blocks):
-                x, y = load(tile, block * pair), load(tile, block * pair + LANES)
+                x, y = load(tile, block * _PAIR), load(tile, block * _PAIR + LANES)
                 cos, sin = splat(phasors[frequency, block, 0]), splat(phasors[frequency, block, 1])
                 i, q = i + (x * cos - y * sin), q + (x * sin + y * cos)
-                store(running, (block + 1) * pair, i)
-                store(running, (block + 1) * pair + LANES, q)
+                store(running, (block + 1) * _PAIR, i)
+                store(running, (block + 1) * _PAIR + LANES, q)
             for edge in range(edges):
                 power = splat(0.0)
                 if len(steps) == 2:
-                    span = steps[1] * pair
+                    span = steps[1] * _PAIR
                     for start in range(edge, len(scales), period):
-                        at = start * pair
+                        at = start * _PAIR
                         i = load(running, at + span) - load(running, at)
                         q = load(running, at + span + LANES) - load(running, at + LANES)
                         power += (i * i + q * q) * splat(scales[np.uint64(start)])
@@ -120,7 +116,7 @@ def combine(
                     for start in range(edge, len(scales), period):
                         i = q = splat(0.0)
                         for term in range(len(steps)):
-                            at, weight = (start + steps[term]) * pair, splat(weights[term])
+                            at, weight = (start + steps[term]) * _PAIR, splat(weights[term])
                             i += load(running, at) * weight
                             q += load(running, at + LANES) * weight
                         power += (i * i + q * q) * splat(scales[np.uint64(start)])

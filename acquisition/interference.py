@@ -48,18 +48,14 @@ class _Notched(_Derived):
         padded = np.zeros(count + half + _FILTER_SIZE, np.complex64)
         held = padded[half - lead :][: raw.shape[1]]
         held.real, held.imag = raw
-        there, back = (batch(_FILTER_SIZE, way) for way in ("FFTW_FORWARD", "FFTW_BACKWARD"))
-        source, spectrum, product, result = (
-            array.view(np.complex64)[0, :_FILTER_SIZE]
-            for array in (there.source, there.result, back.source, back.result)
-        )
+        there, back = batch(_FILTER_SIZE), batch(_FILTER_SIZE, "FFTW_BACKWARD")
         out = np.empty((2, count), np.float32)
         for first in range(0, count, hop):
-            source[:] = padded[first : first + _FILTER_SIZE]
+            there.source[0] = padded[first : first + _FILTER_SIZE]
             there.execute()
-            np.multiply(spectrum, self._response, product)
+            np.multiply(there.result, self._response, back.source)
             back.execute()
-            kept = result[half : half + min(hop, count - first)]
+            kept = back.result[0, half : half + min(hop, count - first)]
             out[0, first : first + hop], out[1, first : first + hop] = kept.real, kept.imag
         return out
 

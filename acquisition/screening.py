@@ -11,7 +11,7 @@ import numpy as np
 
 from gnssrx.acquisition.course import Chunk, Course
 from gnssrx.acquisition.folding import Folder
-from gnssrx.acquisition.grid import Grid, code_spectra
+from gnssrx.acquisition.grid import Grid, code_spectrum
 from gnssrx.acquisition.schemes import Scheme, frame
 from gnssrx.core.records import Detection
 from gnssrx.core.stream import SampleStream
@@ -48,19 +48,24 @@ class Screen:
         )
         signs = pattern[(first + np.arange(self._count * block)) % len(pattern)]
         course = replace(course, start_s=float(course.time_of(first)))
-        self._folder = Folder(stream, course, plan, grid.lags, np.zeros(1, np.int64), signs)
-        self._code = code_spectra(grid.signal, grid.prediction.sat, False)[0].view(np.complex64)
+        self._folder = Folder(stream, course, plan, grid.lags, np.zeros(1, np.int64), 0, signs)
+        self._code = code_spectrum(grid.signal, grid.prediction.sat, False)
         self._powers = np.zeros(grid.lags)
 
     def feed(self, chunk: Chunk) -> None:
         for segment in self._folder.feed(chunk):
-            lags = np.fft.ifft(segment.spectra[:, 0, : len(self._code)] * self._code)
+            lags = np.fft.ifft(
+                (segment.spectra[:, 0, 0] + 1j * segment.spectra[:, 0, 1]) * self._code
+            )
             self._powers += (np.abs(lags).astype(float) ** 2).sum(axis=0)
 
     def is_ghost(self) -> bool:
         others, count = self._powers[_PEAK_LAGS:-_PEAK_LAGS], self._count
         # Noise averages down from window to window; what clutter adds to the variance does not.
         noise_variance = others.mean() ** 2 / count
-        chance = 3 * math.sqrt((2 + 6 / count) / (len(others) / 2))
-        clutter = math.sqrt(max(0.0, others.var() - (1 + chance) * noise_variance))
-        return bool(self._powers[0] - others.mean() < CLUTTER_RATIO * clutter and clutter > 0)
+        excess = others.var() - noise_variance
+        if excess <= 2.5 * math.sqrt((2 + 6 / count) / (len(others) / 2)) * noise_variance:
+            return False
+        # Both together have an exponential tail of about this scale.
+        scale = math.sqrt(excess) + max(0.0, others.mean() - math.sqrt(excess)) / count
+        return bool(self._powers[0] - others.mean() < CLUTTER_RATIO * scale)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
+from gnssrx.acquisition.budget import MEMORY_BYTES
 from gnssrx.acquisition.confirm import Confirmation, Verdict, held_bytes
 from gnssrx.acquisition.correlators import NoiseMeter
 from gnssrx.acquisition.course import Chunk, chunks, window_samples
@@ -25,7 +26,6 @@ from gnssrx.signals.catalog import signal_of
 T = TypeVar("T")
 ISOLATION_DB = 14.0  # C/A codes isolate by 19 dB at worst; the rest is for errors in C/N0
 _LUCK_DB = 5.0  # a detection this far under the plan's reach is left to a deeper search
-_MEMORY_BYTES = 96 * 2**20  # held during one pass over the window
 _HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
 
 
@@ -41,7 +41,7 @@ def _batches(items: Sequence[T], size: Callable[[T, list[T]], int]) -> Iterator[
     batch: list[T] = []
     held = 0
     for item in items:
-        if batch and held + size(item, batch) > _MEMORY_BYTES:
+        if batch and held + size(item, batch) > MEMORY_BYTES:
             yield batch
             batch, held = [], 0
         held += size(item, batch)
@@ -53,7 +53,7 @@ def _batches(items: Sequence[T], size: Callable[[T, list[T]], int]) -> Iterator[
 def _folding_key(grid: Grid) -> tuple:
     """Grids with the same key share their spectra."""
     owner = grid.prediction.sat if grid.plan.scheme.aligned else None
-    return grid.course, grid.plan, grid.lags, tuple(grid.residues), owner
+    return grid.course, grid.plan, grid.lags, tuple(grid.residues), grid.margin, owner
 
 
 def _slab_bytes(slab: Slab, batch: list[Slab]) -> int:
@@ -149,7 +149,7 @@ class _Search:
             signs = known_signs(
                 grid.prediction, grid.signal, grid.first_period, count * plan.scheme.block, wiped
             )
-        return Folder(stream, grid.course, plan, grid.lags, grid.residues, signs)
+        return Folder(stream, grid.course, plan, grid.lags, grid.residues, grid.margin, signs)
 
     def confirm(
         self, stream: SampleStream, candidates: Sequence[_Candidate]

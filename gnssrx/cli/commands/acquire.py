@@ -93,8 +93,8 @@ def acquire(source: str, as_json: bool, **options: Any) -> None:
     elif detections:
         click.echo(_table(detections))
     if not detections:
-        click.echo(
-            "No satellite found. Check --format, --sample-rate and --if with `gnssrx probe`, "
-            "or search deeper with --cn0.",
-            err=True,
-        )
+        from gnssrx.studies.suspects import suspects
+
+        click.echo("No satellite found. Weaker ones need a lower --cn0.", err=True)
+        for suspect in suspects(streams):
+            click.echo(suspect, err=True)
