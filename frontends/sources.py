@@ -39,6 +39,11 @@ class ByteSource(ABC):
         return False
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the bytes are as they came, with no blocks taken apart."""
+        return True
+
+    @property
     def received(self) -> int:
         """Bytes so far, known losses included."""
         return self.size or 0
@@ -90,6 +95,19 @@ class ByteSource(ABC):
         """Release sockets and threads."""
 
 
+class MemorySource(ByteSource):
+    def __init__(self, data: Bytes):
+        super().__init__()
+        self._data = data
+
+    @property
+    def size(self) -> int:
+        return len(self._data)
+
+    def _fill(self, stored_offset: int, out: Bytes) -> None:
+        out[:] = self._data[stored_offset : stored_offset + len(out)]
+
+
 @dataclass(frozen=True)
 class Framing:
     """Blocks of one size, of which some spans (offset, size) hold samples."""
@@ -115,7 +133,7 @@ class Framing:
 class Extent:
     """A stretch that holds samples, of a file or of files whose blocks run across their seams."""
 
-    origin: "Path | FileSource"
+    origin: Path | ByteSource
     offset: int
     size: int
     framing: Framing | None = None
@@ -148,6 +166,10 @@ class FileSource(ByteSource):
     def size(self) -> int:
         return self._starts[-1] + self._lost[-1]
 
+    @property
+    def is_plain(self) -> bool:
+        return all(extent.framing is None for extent in self.extents)
+
     def paths(self) -> set[Path]:
         origins = [extent.origin for extent in self.extents]
         return set().union(*({own} if isinstance(own, Path) else own.paths() for own in origins))
@@ -179,8 +201,8 @@ def _read_framed(extent: Extent, framing: Framing, offset: int, out: Bytes) -> N
     out[:] = payload.ravel()[offset % payload.shape[1] :][: len(out)]
 
 
-def _read_into(path: Path | FileSource, offset: int, out: Bytes) -> None:
-    if isinstance(path, FileSource):
+def _read_into(path: Path | ByteSource, offset: int, out: Bytes) -> None:
+    if isinstance(path, ByteSource):
         return path._fill(offset, out)
     try:
         descriptor = os.open(path, os.O_RDONLY)

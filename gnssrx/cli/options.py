@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
-from pydantic import BaseModel
 
-from gnssrx.core.config import Location, read_table, validate
-from gnssrx.core.settings import Problem
+if TYPE_CHECKING:  # --help needs none of these, and they take time to import
+    from pydantic import BaseModel
+
+    from gnssrx.frontends.settings import InputSettings
 
 F = TypeVar("F", bound=Callable[..., Any])
-S = TypeVar("S", bound=BaseModel)
+S = TypeVar("S", bound="BaseModel")
 
 # One file serves every command, so each passes over the tables that only others read.
 _TABLES = ("input", "search", "tracking", "filter")
@@ -113,6 +114,9 @@ def merge_settings(model: type[S], options: Mapping[str, Any]) -> S:
 
     An option is a top-level key, a key of [input], or ``table.key``. None means not given.
     """
+    from gnssrx.core.config import Location, read_table, validate
+    from gnssrx.core.settings import Problem
+
     path = options.get("config")
     values = read_table(model, path) if path else {}
     for key in list(values):
@@ -132,3 +136,14 @@ def merge_settings(model: type[S], options: Mapping[str, Any]) -> S:
             table[key] = value.split(",") if name == "prior_sigma" else value
             given.append((*tables, key))
     return validate(model, values, str(path or "settings"), given)
+
+
+def merge_input_settings(options: Mapping[str, Any]) -> "InputSettings":
+    """For a command that reads the [input] table alone."""
+    from gnssrx.core.settings import Settings
+    from gnssrx.frontends.settings import InputSettings
+
+    class InputOnly(Settings):
+        input: InputSettings = InputSettings()
+
+    return merge_settings(InputOnly, options).input

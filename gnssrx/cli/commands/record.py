@@ -1,4 +1,4 @@
-"""gnssrx record"""
+"""``gnssrx record``."""
 
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -6,17 +6,8 @@ from typing import Any
 
 import click
 
-from gnssrx.cli.options import config_option, input_options, merge_settings
-from gnssrx.cli.progress import terminal_progress
+from gnssrx.cli.options import config_option, input_options, merge_input_settings
 from gnssrx.core.errors import GnssrxError
-from gnssrx.core.settings import Settings
-from gnssrx.frontends.open import open_streams
-from gnssrx.frontends.recorder import Recorder
-from gnssrx.frontends.settings import InputSettings
-
-
-class _RecordSettings(Settings):
-    input: InputSettings = InputSettings()
 
 
 @click.command()
@@ -32,9 +23,13 @@ def record(url: str, output: Path, overwrite: bool, **options: Any) -> None:
 
     URL is soapy://, rtltcp://, zmq://, tcp://, udp://, "-" or a file.
     """
-    settings = merge_settings(_RecordSettings, options)
+    from gnssrx.cli.progress import terminal_progress
+    from gnssrx.frontends.open import open_streams
+    from gnssrx.frontends.recorder import Recorder
+
+    settings = merge_input_settings(options)
     with ExitStack() as stack:
-        stream, *others = open_streams([url], settings.input)
+        stream, *others = open_streams([url], settings)
         stack.callback(stream.close)
         if others:
             raise GnssrxError(f"{url} holds several bands: pick one with --center-frequency")
