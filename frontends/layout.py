@@ -76,6 +76,11 @@ class Layout:
             values = 2 * values + 1 if odd else values
         return values.astype(np.float32)
 
+    def starts_with(self, other: "Layout") -> bool:
+        """Whether this is ``other``, perhaps followed by the bytes of further channels."""
+        size = other.period_bytes
+        return replace(self, period_bytes=size, byte_order=self.byte_order[:size]) == other
+
     def repeated(self, times: int) -> "Layout":
         """The same format with a longer period."""
         return join_layouts([self] * times)

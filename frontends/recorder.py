@@ -44,6 +44,7 @@ class Recorder:
         if raw is None:
             raise ValueError("only a stream from open_streams can be recorded")
         self._raw: RawStream = raw
+        raw.values(0, 1)  # an old recording stays until the source has proved good
         self.data_path, self.meta_path = sigmf_paths(path)
         claim_files([self.data_path, self.meta_path], overwrite, [*inputs, *raw.source.paths()])
         self.position = 0  # samples passed, those lost included

@@ -94,7 +94,9 @@ class InputSettings(Settings):
 
 def overridden(recording: Recording, settings: InputSettings) -> Recording:
     """With the settings of one input laid over what metadata says."""
-    layout = named_layout(settings.format[0]) if settings.format else recording.layout
+    layout = recording.layout
+    if settings.format and not (layout and layout.starts_with(named_layout(settings.format[0]))):
+        layout = named_layout(settings.format[0])
     if layout is not None:
         layout = layout.rearranged(
             values=settings.values or None,

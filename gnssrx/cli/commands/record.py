@@ -33,7 +33,6 @@ def record(url: str, output: Path, overwrite: bool, **options: Any) -> None:
         stack.callback(stream.close)
         if others:
             raise GnssrxError(f"{url} holds several bands: pick one with --center-frequency")
-        stream.read(0, 1)  # an old recording stays until the source has proved good
         recorder = Recorder(stream, output, overwrite, [url])
         stack.callback(recorder.close)
         with suppress(KeyboardInterrupt), terminal_progress() as progress:
