@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gnssrx.core.records import Detection
 from gnssrx.core.stream import Samples, SampleStream
+from gnssrx.signals.catalog import signal_of
 
 CHUNK_SAMPLES = 2**19
 _EDGE_SAMPLES = 512  # more than half the longest resampling filter
@@ -54,6 +56,18 @@ class Course:
         offset_hz = self.carrier_hz - stream.center_frequency_hz
         positions = (self.origin_s + time_s) * stream.sample_rate_hz - first_sample
         return positions, offset_hz * time_s + self.cycles(time_s)
+
+
+def course_of(found: Detection) -> Course:
+    signal = signal_of(found.signal, found.sat)
+    return Course(
+        found.time_s,
+        signal.carrier_hz,
+        1e-3 * signal.code_ms,
+        found.code_start_s,
+        found.doppler_hz,
+        found.doppler_rate_hzps,
+    )
 
 
 @dataclass(frozen=True)

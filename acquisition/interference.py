@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.acquisition.correlators import SPECTRUM_BINS, Correlators, periodograms
-from gnssrx.acquisition.course import Course
+from gnssrx.acquisition.course import Course, course_of
 from gnssrx.acquisition.fourier import batch
 from gnssrx.core.records import Detection
 from gnssrx.core.stream import Samples, SampleStream
@@ -86,14 +86,7 @@ class _Canceller:
 
     def __init__(self, stream: SampleStream, found: Detection) -> None:
         signal = signal_of(found.signal, found.sat)
-        course = Course(
-            found.time_s,
-            signal.carrier_hz,
-            1e-3 * signal.code_ms,
-            found.code_start_s,
-            found.doppler_hz,
-            found.doppler_rate_hzps,
-        )
+        course = course_of(found)
         self._rate_hz, self._follows = stream.sample_rate_hz, found.cn0_dbhz >= _FOLLOW_DBHZ
         self._courses = [course]  # one for each cell so far
         self._parts = [
