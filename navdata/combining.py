@@ -14,27 +14,34 @@ Soft = NDArray[np.float64]
 
 MAX_RISK = 1e-6  # that something accepted is wrong, each time
 MAX_LLR = 60.0
-_SURE_NATS = 6.0
+_SURE_ODDS = 400.0
 _MAX_GAIN = 2.0  # how far LLRs that look too small are scaled up
 
 
 @kernel
-def _sign_nats(evidence: Soft, hazard: Soft, out: Soft) -> None:
-    """Forward-backward over a sign that flips before symbol i with probability ``hazard[i]``.
-
-    In and out are likelihood ratios of +1 over -1. A symbol's own evidence is left out.
-    """
-    for row in range(len(evidence)):
+def _align(llr: Soft, hazard: Soft, expected: Soft, out: Soft) -> None:
+    """Forward-backward over a sign that flips before symbol i with probability ``hazard[i]``."""
+    count = llr.shape[1]
+    odds, evidence, sign = np.empty(count), np.empty(count), np.empty(count)  # of +1 over -1
+    for row in range(len(llr)):
         ratio = 1.0
-        for index in range(evidence.shape[1]):
+        for index in range(count):
+            own = odds[index] = math.exp(min(max(llr[row, index], -MAX_LLR), MAX_LLR))
+            prior = math.exp(min(max(expected[row, index], -MAX_LLR), MAX_LLR))
+            evidence[index] = (own * prior + 1.0) / (own + prior)
             flip = hazard[row, index]
-            ratio = (ratio * (1.0 - flip) + flip) / (ratio * flip + 1.0 - flip)
-            out[row, index] = ratio
-            ratio *= evidence[row, index]
+            ratio = sign[index] = (ratio * (1.0 - flip) + flip) / (ratio * flip + 1.0 - flip)
+            ratio *= evidence[index]
         ratio = 1.0
-        for index in range(evidence.shape[1] - 1, -1, -1):
-            out[row, index] *= ratio
-            ratio *= evidence[row, index]
+        for index in range(count - 1, -1, -1):
+            upright = sign[index] * ratio  # from every symbol but this one
+            if upright > _SURE_ODDS:
+                out[row, index] = llr[row, index]
+            elif upright < 1.0 / _SURE_ODDS:
+                out[row, index] = -llr[row, index]
+            else:
+                out[row, index] = math.log((odds[index] * upright + 1.0) / (odds[index] + upright))
+            ratio *= evidence[index]
             flip = hazard[row, index]
             ratio = (ratio * (1.0 - flip) + flip) / (ratio * flip + 1.0 - flip)
 
@@ -44,22 +51,19 @@ def align(llr: Soft, hazard: Soft, expected: Soft) -> Soft:
 
     Where the sign is in doubt, a symbol counts for no more than the sign does.
     """
-    odds = np.exp(np.clip(llr, -MAX_LLR, MAX_LLR))
-    prior = np.exp(np.clip(expected, -MAX_LLR, MAX_LLR))
-    sign = np.empty(llr.shape)
-    _sign_nats((odds * prior + 1.0) / (odds + prior), np.ascontiguousarray(hazard), sign)
-    doubtful = np.log((odds * sign + 1.0) / (odds + sign))
-    sure = math.exp(_SURE_NATS)
-    return np.where(sign > sure, llr, np.where(sign < 1.0 / sure, -llr, doubtful))
+    out, prior = np.empty(llr.shape), np.empty(llr.shape)
+    prior[...] = expected
+    _align(*(table.reshape(-1, llr.shape[-1]) for table in (llr, hazard, prior, out)))
+    return out
 
 
-def align_repeats(llr: Soft, hazard: Soft, known: Soft, repeated: slice) -> Soft:
-    """Align rows on their ``known`` symbols, then on each other in the part that is repeated."""
+def align_repeats(llr: Soft, hazard: Soft, known: Soft, repeated: NDArray[np.intp]) -> Soft:
+    """Align repeats (first axis) on their ``known`` symbols, then on each other."""
     aligned = align(llr, hazard, known)
+    same = np.zeros(len(known))
+    same[repeated] = 1.0
     for _ in range(2 if len(llr) > 1 else 0):
-        expected = np.broadcast_to(known, llr.shape).copy()
-        expected[:, repeated] += aligned[:, repeated].sum(axis=0) - aligned[:, repeated]
-        aligned = align(llr, hazard, expected)
+        aligned = align(llr, hazard, known + same * (aligned.sum(axis=0) - aligned))
     return aligned
 
 

@@ -28,13 +28,13 @@ class Decoder(ABC):
     on to contradict them, and ``first_symbol`` moves by whole weeks if the message names another.
     """
 
-    def __init__(self, signal: Signal, sat: str, reference_time: GpsTime | None, history_s: float):
+    def __init__(self, signal: Signal, sat: str, reference_time: GpsTime | None, history: int):
         self.signal = signal
         self.sat = sat
         self.reference_time = reference_time  # near the first symbol; years off still gives the era
         self.polarity = 0  # +1 or -1 times the latest symbols gives what was sent; 0: not known
         self.time_is_decoded = False  # as opposed to given, and not yet seen in the signal
-        self._history = History(round(history_s * 1000 / signal.symbol_ms), signal.symbol_ms / 1000)
+        self.history = History(history, signal.symbol_ms / 1000)
         self._week_symbols = WEEK_S * 1000 // signal.symbol_ms
         self._origin: int | None = None  # number of the first symbol, modulo a week at first
         self._week_known = False
@@ -57,20 +57,20 @@ class Decoder(ABC):
             self._forget_time()
         self._origin, self._week_known = number, number is not None
         if number is not None:
-            self.reference_time = self._time_of(0)
+            self.reference_time = self.time_of(0)
 
     def push(self, llr: NDArray[np.floating]) -> list[Record]:
         """Take the next symbols, as LLRs of +1 over -1 (0: lost), and return the new records."""
         records: list[Record] = []
         stride = round(_STRIDE_S * 1000 / self.signal.symbol_ms)
         for start in range(0, len(llr), stride):
-            self._history.append(llr[start : start + stride])
+            self.history.append(llr[start : start + stride])
             records += filter(self._is_new, self._advance())
         return records
 
     def mark_slip(self) -> None:
         """Phase lock was lost or restarted here, so the sign of the symbols may have changed."""
-        self._history.mark()
+        self.history.mark()
         self.polarity = 0
 
     @abstractmethod
@@ -92,7 +92,7 @@ class Decoder(ABC):
             del self._issued[next(iter(self._issued))]
         return True
 
-    def _time_of(self, index: int) -> GpsTime:
+    def time_of(self, index: int) -> GpsTime:
         """When pushed symbol ``index`` was sent."""
         assert self._origin is not None
         seconds, milliseconds = divmod((self._origin + index) * self.signal.symbol_ms, 1000)

@@ -61,6 +61,9 @@ class Layout:
                 bits = sum(width for _, width in self._parts[field.name])
                 self._whole[field.name] = Field(field.name, bits, first.scale, first.signed)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._whole
+
     def unpack(self, message: int) -> Values:
         values = {}
         for name, field in self._whole.items():

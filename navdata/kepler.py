@@ -7,7 +7,7 @@ from gnssrx.core.constants import WEEK_S
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata.fields import Values
 from gnssrx.navdata.orbits import EARTH
-from gnssrx.navdata.records import BDT_EPOCH, Almanac, Ephemeris, system_tow_s
+from gnssrx.navdata.records import Almanac, Ephemeris, system_lag_s, system_tow_s
 
 _FIELDS = frozenset(field.name for field in fields(Ephemeris))
 
@@ -28,11 +28,7 @@ def nearest(count: int, modulus: int, near: int) -> int:
 
 def time_near(sat: str, tow_s: int, near: GpsTime) -> GpsTime:
     """The instant within half a week of ``near`` that the system of ``sat`` calls ``tow_s``."""
-    return GpsTime(nearest(tow_s + _lag_s(sat), WEEK_S, near.seconds))
-
-
-def _lag_s(sat: str) -> int:
-    return BDT_EPOCH.seconds % WEEK_S if sat[0] == "C" else 0
+    return GpsTime(nearest(tow_s + system_lag_s(sat), WEEK_S, near.seconds))
 
 
 def values_of(record: Ephemeris) -> Values:
@@ -50,16 +46,18 @@ def ephemeris_of(sat: str, message: str, values: Values, transmit: GpsTime) -> E
 
 def on_grid(record: Ephemeris, step_s: int) -> Ephemeris:
     """The same orbit and clock, with toe and toc at multiples of ``step_s`` in system time."""
-    lag_s = _lag_s(record.sat)
+    lag_s = system_lag_s(record.sat)
     toe, toc = (
         GpsTime(round((time.seconds - lag_s) / step_s) * step_s + lag_s)
         for time in (record.toe, record.toc)
     )
-    return record if (toe, toc) == (record.toe, record.toc) else moved(record, toe, toc)
+    return moved(record, toe, toc)
 
 
 def moved(record: Ephemeris, toe: GpsTime, toc: GpsTime) -> Ephemeris:
     """The same orbit and clock about other reference times."""
+    if (toe, toc) == (record.toe, record.toc):
+        return record
     gravity, earth_radps = EARTH[record.sat[0]]
     orbit_s, clock_s = toe - record.toe, toc - record.toc
     motion_radps = math.sqrt(gravity) / record.sqrt_a**3 + record.delta_n_radps

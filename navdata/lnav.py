@@ -9,7 +9,7 @@ from dataclasses import replace
 from gnssrx.core.constants import WEEK_S
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.time import GpsTime
-from gnssrx.navdata import kepler
+from gnssrx.navdata import kepler, terms
 from gnssrx.navdata.fields import (
     SEMICIRCLE_RAD,
     Layout,
@@ -19,7 +19,7 @@ from gnssrx.navdata.fields import (
     spare,
     unsigned,
 )
-from gnssrx.navdata.records import Almanac, Ephemeris, Ionosphere, LeapSeconds, Record, TimeOffset
+from gnssrx.navdata.records import Almanac, Ephemeris, Record
 from gnssrx.navdata.store import NavigationData
 
 # fmt: off
@@ -51,13 +51,8 @@ _ALMANAC = Layout(
     semicircles("m0_rad", 24, -23), signed("af0_s", 8, -20), signed("af1_sps", 11, -38),
     signed("af0_s", 3), spare(2),
 )
-KLOBUCHAR = (
-    signed("alpha0", 8, -30), signed("alpha1", 8, -27), signed("alpha2", 8, -24),
-    signed("alpha3", 8, -24), signed("beta0", 8, 11), signed("beta1", 8, 14),
-    signed("beta2", 8, 16), signed("beta3", 8, 16),
-)
 _IONOSPHERE_UTC = Layout(
-    *_PAGE, *KLOBUCHAR, signed("a1_sps", 24, -50), signed("a0_s", 32, -30),
+    *_PAGE, *terms.KLOBUCHAR, signed("a1_sps", 24, -50), signed("a0_s", 32, -30),
     unsigned("tot", 8, 4096), unsigned("utc_week", 8), signed("leap_s", 8),
     unsigned("leap_week", 8), unsigned("leap_day", 8), signed("future_s", 8), spare(16),
 )
@@ -152,67 +147,8 @@ def page_records(sat: str, bits: int, time: GpsTime) -> list[Record]:
     if page_id != 56:
         return []
     values = _IONOSPHERE_UTC.unpack(bits)
-    utc = utc_records("GPUT" if system == "G" else "QZUT", values, time)
-    return [klobuchar_from(system, values, time), *utc]
-
-
-def klobuchar_from(system: str, values: Values, time: GpsTime) -> Ionosphere:
-    alpha, beta = (tuple(values[f"{name}{n}"] for n in range(4)) for name in ("alpha", "beta"))
-    return Ionosphere(system=system, alpha=alpha, beta=beta, transmit=time)
-
-
-def klobuchar_values(navigation: NavigationData, system: str, time: GpsTime) -> Values:
-    terms = navigation.ionosphere(time, system) or navigation.ionosphere(time)
-    series = {"alpha": terms.alpha, "beta": terms.beta} if terms else {}
-    return {f"{name}{n}": term for name, row in series.items() for n, term in enumerate(row)}
-
-
-def utc_records(kind: str, values: Values, time: GpsTime) -> list[Record]:
-    """UTC terms as LNAV, CNAV and Galileo send them; weeks count modulo 256 or more."""
-    week = kepler.nearest(values["utc_week"], 256, time.week)
-    offset = TimeOffset(
-        kind=kind,
-        reference=GpsTime.from_week(week, values["tot"]),
-        a0_s=values["a0_s"],
-        a1_sps=values["a1_sps"],
-        a2_sps2=values.get("a2_sps2", 0.0),
-        transmit=time,
-    )
-    if values["future_s"] != values["leap_s"]:
-        leap_week = kepler.nearest(values["leap_week"], 256, time.week)
-    else:  # the last change may be more than 256 weeks old: find the one that it names
-        weeks = range(time.week - (time.week - values["leap_week"]) % 256, 0, -256)
-        leap_week = next((week for week in weeks if _has_leap(week)), weeks.start)
-    leap = LeapSeconds(
-        current_s=values["leap_s"],
-        future_s=values["future_s"],
-        week=leap_week,
-        day=values["leap_day"],
-    )
-    return [offset, leap]
-
-
-def _has_leap(week: int) -> bool:
-    before, after = (GpsTime(start * WEEK_S + 60).leap_seconds for start in (week, week + 1))
-    return before != after
-
-
-def utc_values(navigation: NavigationData, kind: str, time: GpsTime, step_s: int) -> Values:
-    """The inverse of `utc_records`, with the reference time on a grid of ``step_s``."""
-    offset = navigation.time_offset(kind, time)
-    reference = offset.reference if offset else GpsTime(time.week * WEEK_S)
-    reference -= reference.tow_s % step_s
-    leap = navigation.leap_seconds or LeapSeconds(current_s=time.leap_seconds)
-    return {
-        "a0_s": offset.at(reference) if offset else 0.0,
-        "a1_sps": offset.a1_sps if offset else 0.0,
-        "tot": reference.tow_s,
-        "utc_week": reference.week % 256,
-        "leap_s": leap.current_s,
-        "future_s": leap.future_s or leap.current_s,
-        "leap_week": (leap.week or time.week - 1) % 256,
-        "leap_day": leap.day or 7,
-    }
+    utc = terms.utc_records("GPUT" if system == "G" else "QZUT", values, time)
+    return terms.klobuchar_records(system, values, time) + utc
 
 
 def page_bits(sat: str, navigation: NavigationData, subframe: int, time: GpsTime) -> int:
@@ -222,9 +158,9 @@ def page_bits(sat: str, navigation: NavigationData, subframe: int, time: GpsTime
     page_id = schedule[subframe - 4][int(time.tow_s) // 30 % 25]
     values: Values = {"data_id": 1 if system == "G" else 3, "page_id": page_id}
     if page_id == 56:
-        values |= klobuchar_values(navigation, system, time)
+        values |= terms.klobuchar_values(navigation, system, time)
         kind = "GPUT" if system == "G" else "QZUT"
-        return _IONOSPHERE_UTC.pack(values | utc_values(navigation, kind, time, 4096))
+        return _IONOSPHERE_UTC.pack(values | terms.utc_values(navigation, kind, time, 4096))
     if page_id in (51, 63):
         almanacs = {prn: _almanac(navigation, f"G{prn:02d}", time) for prn in range(1, 33)}
         toa = next((item.toa for item in almanacs.values() if item), _toa(time))
@@ -235,10 +171,10 @@ def page_bits(sat: str, navigation: NavigationData, subframe: int, time: GpsTime
         return (_HEALTH_1_24 if page_id == 51 else _HEALTH_25_32).pack(values)
     if page_id <= 32:
         if almanac := _almanac(navigation, f"{system}{page_id:02d}", time):
-            terms = vars(almanac) | {"toa": almanac.toa.tow_s}
-            terms |= {name: terms[name] - v for name, v in _almanac_offsets(almanac.sat).items()}
+            orbit = vars(almanac) | {"toa": almanac.toa.tow_s}
+            orbit |= {name: orbit[name] - v for name, v in _almanac_offsets(almanac.sat).items()}
             with suppress(GnssrxError):  # an orbit too far from the nominal one has no almanac
-                return _ALMANAC.pack(values | terms)
+                return _ALMANAC.pack(values | orbit)
         values["page_id"] = 0
     return _FILLER.pack(values) | _ALTERNATING
 

@@ -1,14 +1,19 @@
 """LNAV's words: parity, and the two that open each subframe (IS-GPS-200, 20.3.3.1, 20.3.5)."""
 
+from functools import cache
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from gnssrx.navdata.fields import Bits, from_bits, to_bits, to_symbols
+from gnssrx.navdata.combining import Soft
+from gnssrx.navdata.fields import from_bits, to_bits, to_symbols
+from gnssrx.navdata.lnav_trellis import bit_probabilities
+from gnssrx.navdata.subframes import SUBFRAME, SubframeCode, log_cosh
 
-SUBFRAME = 300  # symbols
 COUNTS = 100_800  # subframes in a week
 PREAMBLE = 0x8B
-HANDOVER_END = 58  # the handover word's last two bits, which like the subframe's are zero
+_CYCLE = 320  # subframes after which the count's low six bits and the subframe number repeat
 
 # Table 20-XIV: the data bits in each parity bit. D29* (-1) and D30* (0) end the previous word.
 _PARITY = (
@@ -55,17 +60,88 @@ def body_symbols(data: int) -> NDArray[np.int8]:
     return to_symbols(to_bits(sent, 240))
 
 
-def body_data(sent: Bits) -> int:
-    """The data bits of whole words that follow two zeros."""
-    words = sent.reshape(-1, 30)
-    inverted = np.concatenate([[0], words[:-1, 29]]).astype(np.uint8)
-    return from_bits(words[:, :24] ^ inverted[:, None])
-
-
 def _columns() -> NDArray[np.int64]:
     """The parity that each of D29*, D30* and the 24 bits as they are sent contributes."""
     singles = [word(0, 2), word(0xFFFFFF, 1), *(word(1 << bit, 0) for bit in range(23, -1, -1))]
     return np.array(singles) & 0x3F
 
 
-COLUMNS = _columns()
+_COLUMNS = _columns()
+_OPENING = to_symbols(to_bits(PREAMBLE, 10)).astype(np.float64)  # two zeros and the preamble
+
+
+def _symbols(words: NDArray[np.uint32]) -> Soft:
+    octets = words.astype(">u4")[..., None].view(np.uint8)
+    return 1.0 - 2.0 * np.unpackbits(octets, axis=-1)
+
+
+@cache
+def _handover_tables() -> tuple[NDArray[np.uint32], Soft]:
+    """The handover word is linear in its parts. Returns it for each subframe of the week, and as
+    16 rows of symbols what the last two bits of the telemetry word and the two flags add to it.
+    """
+    counts = np.zeros(1, np.uint32)
+    for bit in range(17):
+        counts = np.concatenate([counts, counts ^ np.uint32(closing_word(1 << bit + 7, 0))])
+    numbers = np.array([closing_word(number << 2, 0) for number in range(1, 6)], np.uint32)
+    words = (np.roll(counts[:COUNTS], -1).reshape(-1, 5) ^ numbers).ravel()
+    extras = [end << 30 | closing_word(flags << 5, end) for end in range(4) for flags in range(4)]
+    return words, _symbols(np.array(extras, np.uint32))
+
+
+@cache
+def _dual_code() -> Soft:
+    """The 64 sums of a word's parity checks, over its 30 symbols and the two before."""
+    columns = np.concatenate([_COLUMNS, 1 << np.arange(5, -1, -1)])
+    return (np.bitwise_count(columns[:, None] & np.arange(64)) & 1).astype(np.float64)
+
+
+class LnavCode(SubframeCode):
+    counts = COUNTS
+    lead = 2  # words 2 and 10 end in two zeros
+    opening = np.concatenate([_OPENING, np.zeros(52)])
+    closing = np.concatenate([np.zeros(60), np.ones(2)])
+    counted = np.arange(30, 62)
+    anchors = np.concatenate([opening + closing, np.zeros(238), _OPENING])
+    whole_at = SUBFRAME
+    body = np.arange(62, 302).reshape(8, 30)
+    issue = ((0, 5), (1, 0), (2, 7))
+    least_sync_nats = 6.0
+
+    def header_options(self, index: int) -> Soft:
+        words, extras = _handover_tables()
+        return extras * _symbols(words[index, None])
+
+    def count_nats(self, half: Soft) -> tuple[NDArray[np.intp], Soft, Soft]:
+        words, extras = _handover_tables()
+        steps = np.arange(len(half))
+        low = np.r_[13:19, 21:24]  # these repeat each cycle, and are inverted if D30* is 1
+        each = _symbols(words[: _CYCLE + len(half)])[:, low] @ half[:, low].T
+        low_sums = each[np.arange(_CYCLE)[:, None] + steps, steps].sum(axis=1)
+        low_nats = log_cosh(low_sums + half[:, 1].sum())
+        ranked = np.argsort(-low_nats)
+        best = ranked[:8][low_nats[ranked[:8]] > low_nats[ranked[0]] - 25.0]
+
+        indices = (best[:, None] + np.arange(0, COUNTS, _CYCLE)).ravel()
+        sums = np.zeros((len(indices), 32))
+        for step, row in enumerate(half):
+            sums += _symbols(words[(indices + step) % COUNTS]) * row
+        nats = (sums @ extras.T).max(axis=1)
+        chosen = indices[nats.argmax()] % _CYCLE
+        return indices, nats, low_nats[ranked[len(best) :]] - low_nats[chosen]
+
+    def parity_nats(self, llr: Soft) -> float:
+        soft = np.tanh(sliding_window_view(llr, 32)[::30] / 2)
+        size = np.exp(np.log(np.abs(soft) + 1e-9) @ _dual_code())
+        ratios = (size * (1.0 - 2.0 * ((soft < 0) @ _dual_code() % 2))).sum(axis=1)
+        return float(np.log(0.99 * np.maximum(ratios, 0.0) + 0.01).sum())
+
+    def decode(self, llr: Soft, hazard: float) -> tuple[NDArray[np.bool_], float]:
+        ones = np.empty(llr.size)
+        bit_probabilities(llr.ravel(), _COLUMNS, hazard, ones)
+        # A wrong word has at least four wrong symbols.
+        return ones.reshape(llr.shape) > 0.5, float(np.minimum(ones, 1.0 - ones).sum()) / 4
+
+    def data(self, sent: NDArray[np.bool_]) -> int:
+        inverted = np.concatenate([[False], sent[:-1, 29]])
+        return from_bits(sent[:, :24] ^ inverted[:, None])

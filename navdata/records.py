@@ -20,9 +20,14 @@ def is_beidou_geo(sat: str) -> bool:
     return sat[0] == "C" and not 5 < int(sat[1:]) < 59
 
 
+def system_lag_s(sat: str) -> int:
+    """How long after the GPS week the week of the system of ``sat`` starts."""
+    return BDT_EPOCH.seconds % WEEK_S if sat[0] == "C" else 0
+
+
 def system_tow_s(sat: str, time: GpsTime) -> float:
     """Time of week as the system of ``sat`` counts it."""
-    return (time - BDT_EPOCH.seconds if sat[0] == "C" else time).tow_s
+    return (time - system_lag_s(sat)).tow_s
 
 
 @dataclass(frozen=True, kw_only=True)

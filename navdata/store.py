@@ -116,8 +116,12 @@ class NavigationData:
         """Satellites with an ephemeris or, if ``coarse``, at least an almanac."""
         return sorted({*self._ephemerides, *(self._almanacs if coarse else ())})
 
-    def ephemerides(self, sat: str) -> tuple[AnyEphemeris, ...]:
-        return tuple(self._ephemerides.get(sat, ()))
+    def ephemerides(
+        self, sat: str, first: GpsTime | None = None, last: GpsTime | None = None
+    ) -> tuple[AnyEphemeris, ...]:
+        """In order of toe: all, or those with a toe from ``first`` to ``last``."""
+        held = self._ephemerides.get(sat, [])
+        return tuple(_between(held, first.seconds, last.seconds) if first and last else held)
 
     def select(self, sat: str, time: GpsTime, message: str = "") -> AnyEphemeris | None:
         """The best record that holds at ``time``, healthy or not, of any message or of one."""
@@ -169,7 +173,7 @@ class NavigationData:
                 record, error_m = option
             else:
                 continue
-            fast = self._fast_correction(sat, time)
+            fast = self.fast_correction(sat, time)
             if unhealthy or (is_healthy(record, signal) and not (fast and fast.udrei == 15)):
                 rows[index] = self._row(record, signal, time)
                 rows[index, TOE] = record.toe - time
@@ -191,7 +195,7 @@ class NavigationData:
             row[CLOCK] += group_delay_s(cnav, "L1CA") - group_delay_s(cnav, signal)
         return row
 
-    def _fast_correction(self, sat: str, time: GpsTime) -> FastCorrection | None:
+    def fast_correction(self, sat: str, time: GpsTime) -> FastCorrection | None:
         held = self._corrections.get(sat)
         index = bisect_right(held, time, key=lambda item: item.time) if held else 0
         if held and index and time - held[index - 1].time <= _FAST_CORRECTION_S:
@@ -257,7 +261,7 @@ def _best(records: list[AnyEphemeris], second: int) -> AnyEphemeris | None:
     valid = [r for r in valid if r.message not in _SECOND_CHOICE] or valid
     if not valid:
         return None
-    if valid[0].sat[0] == "E":
+    if valid[0].sat[0] in "EC":  # these are fitted forwards from toe
         valid = [r for r in valid if _toe(r) <= second] or valid
     nearest = min(reversed(valid), key=lambda r: abs(second - _toe(r)))
     window_s = _SAME_SET_S if nearest.sat[0] in "GJ" else 1.0

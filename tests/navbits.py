@@ -28,3 +28,85 @@ def _joined(blocks, length):
     indices = range(min(blocks), max(blocks) + 1)
     symbols = np.array([blocks.get(index, [0] * length) for index in indices], np.int8)
     return indices[0] * length, symbols.ravel()
+
+
+def _convolved(bits, invert_second=False):
+    """A plain twin of the encoder, with the taps as the ICDs draw them."""
+    delayed = [np.concatenate([np.zeros(age, int), bits])[: len(bits)] for age in range(7)]
+    first = sum(delayed[age] for age in (0, 1, 2, 3, 6))
+    second = sum(delayed[age] for age in (0, 2, 3, 5, 6)) + invert_second
+    return (1 - 2 * (np.column_stack([first, second]).ravel() % 2)).astype(np.int8)
+
+
+def _bits(text, count):
+    return np.unpackbits(np.frombuffer(bytes.fromhex(text), np.uint8))[:count].astype(int)
+
+
+def _galileo_part(sync, bits):
+    rows = _convolved(np.concatenate([bits, np.zeros(6, int)]), True).reshape(-1, 8).T
+    return np.concatenate([[1 - 2 * int(bit) for bit in sync], rows.ravel()])
+
+
+def _lines(path, prn, signal):
+    """(week, second at which the page ended, hex) of one satellite's signal."""
+    rows = (line.split() for line in path.read_text().splitlines())
+    wanted = (row for row in rows if row[2] == str(prn) and signal in (None, row[3]))
+    return [(int(row[0]) * 604_800 + int(float(row[1])), row[5]) for row in wanted]
+
+
+def inav_symbols(path, prn, signal):
+    pages = {}
+    for end, text in _lines(path, prn, {"E1": "0", "E5B": "2"}[signal]):
+        bits = _bits(text, 240)
+        pages[end - 2] = _galileo_part("0101100000", bits[:114])
+        pages[end - 1] = _galileo_part("0101100000", bits[120:234])
+    return _joined(pages, 250)
+
+
+def fnav_symbols(path, prn):
+    lines = _lines(path, prn, None)
+    pages = {end // 10 - 1: _galileo_part("101101110000", _bits(text, 238)) for end, text in lines}
+    return _joined(pages, 500)
+
+
+def _stream(pages, length):
+    """Pages of an encoder that runs on."""
+    first, bits = _joined({number: 1 - 2 * page for number, page in pages.items()}, length)
+    return 2 * first, _convolved((bits < 0).astype(int)) * np.abs(np.repeat(bits, 2))
+
+
+def cnav_symbols(path, prn):
+    return _stream({end // 6 - 1: _bits(text, 300) for end, text in _lines(path, prn, "4")}, 300)
+
+
+def sbas_symbols(path, prn):
+    """The L1 messages. One file has its CRC cut short, so it is worked out here."""
+    whole = "308c" in path.name
+    pages = {}
+    for end, text in _lines(path, prn, "0" if whole else None):
+        if text[:2].upper() in ("53", "9A", "C6") and (whole or _is_l1(end, text)):
+            bits = _bits(text, 250)
+            if not whole:
+                crc = _crc(bits[:226])
+                if list(crc[:6]) != list(bits[226:]):
+                    continue  # an L5 message that happens to start like one of L1
+                bits = np.concatenate([bits[:226], crc])
+            pages.setdefault(end - 1, bits)
+    return _stream(pages, 250)
+
+
+def _is_l1(end, text):
+    return text[:2].upper() == ("53", "9A", "C6")[(end - 1) % 3]
+
+
+def _crc(bits):
+    value = int("".join(map(str, bits)), 2) << 24
+    for shift in range(len(bits) - 1, -1, -1):
+        value ^= (value >> shift + 24 & 1) * 0x1864CFB << shift
+    return np.array([int(bit) for bit in f"{value:024b}"])
+
+
+def noisy(symbols, cn0_dbhz, symbol_ms, rng):
+    """True LLRs of symbols received with a perfect carrier; lost symbols stay 0."""
+    mean = 4 * 10 ** (cn0_dbhz / 10) * symbol_ms / 1000
+    return mean * symbols + np.sqrt(2 * mean) * rng.standard_normal(len(symbols)) * np.abs(symbols)
