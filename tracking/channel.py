@@ -156,6 +156,21 @@ class Channel:
             return Reading(code_s, code_sigma_s, phase, phase_sigma, doppler_hz, sqrt(s.p11))
         return Reading(code_s, code_sigma_s, nan, nan, nan, nan)
 
+    def recent_sums(self, count: int) -> NDArray[np.complex64]:
+        """The last coherent sums since the last review, for display; zeros where there are none."""
+        s, sums = self.state, np.zeros(count, np.complex64)
+        left = (s.segment - s.edge_ms) % s.coherent_ms
+        length = min(count, max(s.logged - left, 0) // s.coherent_ms) * s.coherent_ms
+        if length:
+            prompts = self.log["prompt"][s.logged - left - length : s.logged - left]
+            if s.synced and self.signal.tracked.secondary:
+                prompts = prompts * self._signs(s.segment - left - length, length)
+            sums[: length // s.coherent_ms] = prompts.reshape(-1, s.coherent_ms).sum(axis=1)
+        return sums / np.float32(sqrt(s.coherent_ms))
+
+    def _signs(self, segment: int, count: int) -> NDArray[np.int8]:
+        return self.overlay[(np.arange(count) + segment - self.state.edge_ms) % len(self.overlay)]
+
     def review(self) -> tuple[int, NDArray[np.float64]]:
         """Returns the new soft symbols and the first one's number, once the edge is certain."""
         s = self.state
@@ -186,17 +201,15 @@ class Channel:
     def set_edge(self, edge_ms: int, certain: bool = True) -> None:
         s = self.state
         edge_ms %= len(self.overlay)
-        if s.pilot and s.locked and s.logged and not (s.synced and s.edge_ms == edge_ms):
+        moved = not (s.synced and s.edge_ms == edge_ms)
+        s.edge_ms, s.synced, self.edge_certain = edge_ms, True, certain
+        if moved and s.pilot and s.locked:
             # The loop goes from two quadrants to four: start it in the right half.
-            since_edge = np.arange(s.segment - s.logged, s.segment) - edge_ms
-            if (
-                self.log["prompt"][: s.logged].real @ self.overlay[since_edge % len(self.overlay)]
-                < 0
-            ):
+            rows = self.log[: s.logged] if s.logged or not self._history else self._history[-1]
+            if rows["prompt"].real @ self._signs(s.segment - len(rows), len(rows)) < 0:
                 s.phase_cycles += 0.5
                 self._former.invert()
                 s.slips += 1
-        s.edge_ms, s.synced, self.edge_certain = edge_ms, True, certain
         self._retune()
 
     def wipe_off(self, symbols: SymbolSource | None) -> None:
@@ -314,20 +327,19 @@ class Channel:
         if count < 10:
             return
         rows = rows[len(rows) - (s.segment - end) - count * sum_ms :][: count * sum_ms]
-        since_edge = np.arange(end - len(rows), end) - s.edge_ms
 
         # Undo the loop's wandering: refer every prompt to the course that it holds now.
         course = own_phase.py_func(s, rows["time_s"])  # type: ignore[attr-defined]
         prompts = rows["prompt"] * np.exp(2j * pi * (rows["phase_cycles"] - course))
         if s.synced:
-            prompts *= self.overlay[since_edge % len(self.overlay)]
+            prompts *= self._signs(end - len(rows), len(rows))
         sums = prompts.reshape(count, sum_ms).sum(axis=1) / sqrt(sum_ms)
 
         # A wrong phase costs a few seconds; a signal that is not there costs measurements.
         false_alarm = 1e-2 if s.present else 1e-5
         attempts = [(sums, bool(s.pilot and s.synced), false_alarm)]
         if self._predicted is not None and self._check.sign:
-            symbols = self._predicted(int(since_edge[0]) // sum_ms, count)
+            symbols = self._predicted((end - len(rows) - s.edge_ms) // sum_ms, count)
             attempts = [(sums * symbols * self._check.sign, True, false_alarm), (sums, False, 1e-6)]
         # Frequency walk turns the phase by a tenth of a cycle about the best-fitting course.
         carried = s.time_s - s.common_time_s < 0.1

@@ -23,6 +23,7 @@ from gnssrx.tracking.state import SEGMENT_S, UNIFORM_PHASE_CYCLES2, State, clear
 _NOISE_SEGMENTS = 1000.0  # memory of the noise estimate
 _PREDICTED_NATS, _PILOT_NATS = 3.0, 1e4  # half log-likelihood ratios of a symbol known beforehand
 _PULL_IN_MAX_HZ = 15.0
+_JUMP_CYCLES = 0.07
 _FREQUENCY_MEMORY_S = 20.0  # how long a frequency lock's error lasts, for the code that it aids
 
 
@@ -121,7 +122,11 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
             _lose_phase(s, 2.0 * pull_in_hz)
             return
         decision = tanh(2.0 * sqrt(rho) * z.real + prior) / (amplitude * gain)
-        _update_phase(s, z.imag * decision / (2 * pi), 1.0 / (8 * pi**2 * rho * gain), period_s)
+        error_cycles, variance = z.imag * decision / (2 * pi), 1.0 / (8 * pi**2 * rho * gain)
+        if s.locked and error_cycles**2 > max(_JUMP_CYCLES**2, 36.0 * (s.p00 + variance)):
+            s.slips += 1  # a step, of which whole half cycles cannot be seen
+            s.jumps += abs(z) > 0.5 * sqrt(rho)
+        _update_phase(s, error_cycles, variance, period_s)
         if s.locked:
             reference, information = complex(decision), 2.0 * rho * gain
     else:

@@ -41,7 +41,7 @@ _INTEGERS = (
     "segment", "code_ms", "coherent_ms", "summed",
     "edge_ms",  # a segment with which a symbol and the secondary code start
     "symbol_ms", "known_first", "known_sign",  # known symbols count from the edge
-    "logged", "slips",
+    "logged", "slips", "jumps",
 )  # fmt: skip
 _FLAGS = ("synced", "pilot", "phase_mode", "frequency_only", "locked", "present")
 

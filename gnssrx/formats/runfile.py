@@ -3,7 +3,7 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,6 +117,13 @@ class RunWriter:
             (epoch.time_s, *_split(epoch.time), epoch.clock_reset, len(epoch.rows))
         )
         self._rows["measurements"] += [(epoch.time_s, *row) for row in epoch.rows.tolist()]
+
+    def date_last_epochs(self, epochs: Sequence[Epoch]) -> None:
+        """Fill in the time of the epochs added last, which was not known then."""
+        self.flush()
+        rows = self._sets["epochs"][-len(epochs) :]
+        rows["gps_seconds"], rows["gps_fraction_s"] = np.array([_split(e.time) for e in epochs]).T
+        self._sets["epochs"][-len(epochs) :] = rows
 
     def add_solution(self, table: str, time_s: float, solution: Solution) -> None:
         rest = (getattr(solution, name) for name in (_SOLUTION.names or ())[3:])

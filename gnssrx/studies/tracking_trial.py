@@ -15,6 +15,7 @@ from gnssrx.core.workers import Workers
 from gnssrx.signals.signal import Signal
 from gnssrx.simulation.synthesis import StatedSignal, Truth, synthesize
 from gnssrx.studies.correlator_model import ModelledCorrelator
+from gnssrx.studies.jitter_theory import code_jitter_m, phase_jitter_cycles
 from gnssrx.tracking.bank import advance
 from gnssrx.tracking.channel import Channel, Reading
 from gnssrx.tracking.settings import TrackingSettings
@@ -39,6 +40,14 @@ class Conditions:
     sample_rate_hz: float | None = None  # None: just over the main lobe's width
     bits: int | None = 4
     tracking: TrackingSettings | None = None
+    sats: tuple[str, ...] = ()  # to draw from; empty: all
+    doppler_max_hz: float = 35e3  # at L1
+    doppler_rate_max_hzps: float = 5.0
+    neighbour_dbhz: float | None = None  # a second satellite, which is not tracked
+
+    @property
+    def rate_hz(self) -> float:
+        return self.sample_rate_hz or self.signal.element_rate_hz / 1023 * 2048
 
 
 class Rig:
@@ -54,26 +63,35 @@ class Rig:
     ):
         self.conditions, signal = conditions, conditions.signal
         self._random = random = np.random.default_rng([seed, 1])
-        sat, scale = sat or str(random.choice(signal.sats)), signal.carrier_hz / L1_HZ
+        sat, scale = (
+            sat or str(random.choice(conditions.sats or signal.sats)),
+            signal.carrier_hz / L1_HZ,
+        )
         self._accel_hzps2 = random.uniform(-1, 1) * FAR_OUT_JERK_MPS3 / signal.wavelength_m
         stated = StatedSignal(
             sat,
             conditions.cn0_dbhz,
             signal.name,
-            doppler_hz=random.uniform(-35e3, 35e3) * scale,
-            doppler_rate_hzps=random.uniform(-5, 5) * scale,
+            doppler_hz=random.uniform(-1, 1) * conditions.doppler_max_hz * scale,
+            doppler_rate_hzps=random.uniform(-1, 1) * conditions.doppler_rate_max_hzps * scale,
             doppler_accel_hzps2=self._accel_hzps2,
             symbols=symbols,
             transmit_time=transmit_time,
         )
+        signals = [stated]
+        if conditions.neighbour_dbhz is not None:
+            other = str(random.choice([name for name in signal.sats if name != sat]))
+            doppler_hz = random.uniform(-1, 1) * conditions.doppler_max_hz * scale
+            signals.append(StatedSignal(other, conditions.neighbour_dbhz, signal.name, doppler_hz))
         self.stream = synthesize(
-            [stated],
+            signals,
             None,
-            sample_rate_hz=conditions.sample_rate_hz or signal.element_rate_hz / 1023 * 2048,
+            sample_rate_hz=conditions.rate_hz,
             oscillator=conditions.oscillator,
             bits=conditions.bits,
             seed=seed,
         )
+        self.unaided_hzps2 = 0.0 if conditions.aided else self._accel_hzps2
         self.truth: Truth = self.stream.truth(sat)
         self.detection = self._hand_over(sat)
         settings = conditions.tracking or TrackingSettings()
@@ -180,6 +198,10 @@ def hold(conditions: Conditions, duration_s: int, seed: int) -> dict[str, float]
     near = np.abs(doppler_hz).max() < 12.5 and np.abs(replica_chips).max() < 0.5
     frequency_lock = bool(near and measured.mean() >= 0.9)
 
+    wiped = conditions.bits_known or signal.pilot is not None
+    code_theory_m = code_jitter_m(rig.channel, conditions.cn0_dbhz, wiped)
+    phase_theory = phase_jitter_cycles(rig.channel, conditions.cn0_dbhz, wiped, rig.unaided_hzps2)
+
     def rms(values: NDArray[np.float64], valid: bool) -> float:
         return float(np.sqrt(np.mean(values**2))) if valid else float("nan")
 
@@ -188,9 +210,11 @@ def hold(conditions: Conditions, duration_s: int, seed: int) -> dict[str, float]
         "frequency_lock": frequency_lock,
         "phase_rms_cycles": rms(phase - halves / 2, phase_lock),
         "phase_sigma_cycles": rms(phase_sigma, phase_lock),
+        "phase_over_theory": rms(phase - halves / 2, phase_lock) / phase_theory,
         "doppler_rms_hz": rms(doppler_hz, frequency_lock),
         "code_rms_m": rms(code_m[measured], frequency_lock),
         "code_sigma_m": rms(code_sigma_m[measured], frequency_lock),
+        "code_over_theory": rms(code_m[measured], frequency_lock) / code_theory_m,
         "cn0_bias_db": float(cn0_db.mean()) if frequency_lock else float("nan"),
         "cn0_rms_db": rms(cn0_db, frequency_lock),
     }
