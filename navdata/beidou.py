@@ -11,13 +11,20 @@ from gnssrx.navdata import kepler, terms
 from gnssrx.navdata.beidou_words import D1, D2, BeidouCode
 from gnssrx.navdata.fields import Field, Layout, Values, semicircles, signed, spare, unsigned
 from gnssrx.navdata.onair import ephemeris_on_air
-from gnssrx.navdata.records import BDT_EPOCH, Ephemeris, Record, TimeOffset, is_beidou_geo
+from gnssrx.navdata.records import (
+    BDT_EPOCH,
+    Ephemeris,
+    Record,
+    TimeOffset,
+    is_beidou_geo,
+    system_lag_s,
+)
 from gnssrx.navdata.store import NavigationData
 from gnssrx.navdata.subframe_decoder import FRAME_S, SubframeDecoder
 from gnssrx.navdata.subframe_repeats import decode_repeats
 from gnssrx.navdata.usage import is_sound
 
-_HOUR_S = 3600  # the ephemeris changes only on the hour (5.2.4.12)
+HOUR_S = 3600  # the ephemeris changes only on the hour (5.2.4.12)
 
 
 def _page(number: int, *fields: Field) -> tuple[Field, ...]:
@@ -71,7 +78,7 @@ _UTC_PAGE = 10  # of D1's subframe 5
 _PAGE_NUMBERS = {f"page{number}": number for number in range(1, 11)}
 
 
-def _format(sat: str) -> tuple[BeidouCode, Layout, range]:
+def message_format(sat: str) -> tuple[BeidouCode, Layout, range]:
     """The words, the ephemeris and the subframes of each 30 s that hold it."""
     return (D2, _D2_FRAME, range(0, 50, 5)) if is_beidou_geo(sat) else (D1, _D1_FRAME, range(3))
 
@@ -89,30 +96,46 @@ def _record(sat: str, values: Values, transmit: GpsTime) -> Ephemeris:
 
 
 def as_broadcast(record: Ephemeris) -> Ephemeris:
-    layout = _format(record.sat)[1]
+    layout = message_format(record.sat)[1]
     sent = _record(record.sat, layout.unpack(layout.pack(_values(record))), record.toe)
     return replace(sent, transmit=record.transmit)
 
 
+def _split(frame: int, layout: Layout, parts: int) -> tuple[int, ...]:
+    size = layout.bits // parts
+    return tuple(frame >> size * part & (1 << size) - 1 for part in reversed(range(parts)))
+
+
+def ephemeris_bits(record: Ephemeris, week: int, ionosphere: Values) -> tuple[int, ...]:
+    """The data of each subframe that holds the ephemeris, as sent in GPS week ``week``."""
+    _, layout, subframes = message_format(record.sat)
+    values = _values(record) | ionosphere | {"week": (week - BDT_EPOCH.week) % 8192}
+    return _split(layout.pack(values), layout, len(subframes))
+
+
+def unknown_bits(sat: str) -> tuple[int, ...]:
+    """Ones where those subframes hold what an ephemeris does not say."""
+    _, layout, subframes = message_format(sat)
+    known = layout.mask() & ~layout.mask(*(field.name for field in terms.KLOBUCHAR))
+    size = layout.bits // len(subframes)
+    # The first bit of each is the time's last.
+    return tuple(~part & (1 << size - 1) - 1 for part in _split(known, layout, len(subframes)))
+
+
 def subframe_symbols(sat: str, navigation: NavigationData, number: int) -> NDArray[np.int8]:
     """Subframe ``number``, counted from the start of GPS week 0 as BeiDou would place it."""
-    code, layout, subframes = _format(sat)
+    code, _, subframes = message_format(sat)
     week, index = divmod(number, code.counts)
-    week_start = GpsTime(week * WEEK_S + BDT_EPOCH.seconds % WEEK_S)
+    week_start = GpsTime(week * WEEK_S + system_lag_s(sat))
     place = index % (code.counts * FRAME_S // WEEK_S)
     if place in subframes:
-        hour = week_start + code.second(index) // _HOUR_S * _HOUR_S
-        values = _values(
-            ephemeris_on_air(navigation, sat, hour + FRAME_S, "d2" if code is D2 else "d1")
-        )
-        values |= terms.klobuchar_values(navigation, "C", hour)
-        frame = layout.pack(values | {"week": (week - BDT_EPOCH.week) % 8192})
-        size = layout.bits // len(subframes)
-        data = frame >> layout.bits - size * (subframes.index(place) + 1)
-        return code.symbols(index, data & (1 << size) - 1)
+        hour = week_start + code.second(index) // HOUR_S * HOUR_S
+        record = ephemeris_on_air(navigation, sat, hour, "d2" if code is D2 else "d1")
+        data = ephemeris_bits(record, week, terms.klobuchar_values(navigation, "C", hour))
+        return code.symbols(index, data[subframes.index(place)])
     if code is D2:
         return code.symbols(index, 0)
-    values = {"page": index // 5 % 24 + 1}
+    values: Values = {"page": index // 5 % 24 + 1}
     if place == 4 and values["page"] == _UTC_PAGE:
         leap_s = week_start.leap_seconds - BDT_EPOCH.leap_seconds
         values |= {"leap_s": leap_s, "future_s": leap_s}
@@ -123,10 +146,10 @@ def subframe_symbols(sat: str, navigation: NavigationData, number: int) -> NDArr
 
 class D1Decoder(SubframeDecoder):
     code: BeidouCode = D1
-    steady_s = _HOUR_S
+    steady_s = HOUR_S
 
     def _unpack(self, data: tuple[int, ...]) -> Values:
-        layout, frame = _format(self.sat)[1], 0
+        layout, frame = message_format(self.sat)[1], 0
         size = layout.bits // len(self.ephemeris_subframes)
         for part in data:
             frame = frame << size | part

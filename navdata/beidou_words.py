@@ -1,6 +1,7 @@
 """The words of D1 and D2: pairs of interleaved BCH(15, 11) blocks (BDS-SIS-ICD-B1I 3.0, 5.1.3)."""
 
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from gnssrx.core.constants import WEEK_S
 from gnssrx.navdata.combining import Soft
 from gnssrx.navdata.fields import from_bits, to_bits, to_symbols
 from gnssrx.navdata.subframes import SUBFRAME, SubframeCode
+
+Index = TypeVar("Index", int, NDArray[np.int32])
 
 _PREAMBLE = to_symbols(to_bits(0b11100010010, 11)).astype(np.float64)
 # Where each block's symbols lie. The first two hold the subframe's number and the time.
@@ -43,22 +46,25 @@ class BeidouCode(SubframeCode):
         self.body = _BLOCKS[2 : 2 + blocks]
         self._is_d1 = subframe_ms == 6000
 
-    def second(self, index: NDArray[np.int32] | int) -> NDArray[np.int32] | int:
+    def second(self, index: Index) -> Index:
         """The second of the week that a subframe states: its own in D1, its frame's in D2."""
         return index * 6 if self._is_d1 else index // 5 * 3
 
-    def _time_blocks(self, index: NDArray[np.int32] | int) -> NDArray[np.int32]:
+    def _time_blocks(self, index: Index) -> NDArray[np.int16]:
         second = self.second(index)
         return np.array([index % 5 + 1 << 8 | second >> 12, second >> 1 & 0x7FF], np.int16)
 
+    def body_symbols(self, data: int) -> NDArray[np.int8]:
+        values = [data >> shift & 0x7FF for shift in range(11 * len(self.body) - 11, -1, -11)]
+        return _codewords()[values].astype(np.int8)
+
     def symbols(self, index: int, data: int) -> NDArray[np.int8]:
         """Subframe ``index`` of the week; the blocks that we do not use are zero."""
-        values = [data >> shift & 0x7FF for shift in range(11 * len(self.body) - 11, -1, -11)]
-        values[0] = values[0] & 0x3FF | (int(self.second(index)) & 1) << 10
+        time_bit = 1 << 11 * len(self.body) - 1
         symbols = np.ones(SUBFRAME, np.int8)
         symbols[:11] = _PREAMBLE
         symbols[self.counted] = self.header_options(index)[0]
-        symbols[self.body] = _codewords()[values]
+        symbols[self.body] = self.body_symbols(data % time_bit + self.second(index) % 2 * time_bit)
         return symbols
 
     def header_options(self, index: int) -> Soft:

@@ -10,7 +10,7 @@ from gnssrx.core.constants import WEEK_S
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata.history import History
 from gnssrx.navdata.kepler import nearest
-from gnssrx.navdata.records import FastCorrection, Record
+from gnssrx.navdata.records import Almanac, FastCorrection, LeapSeconds, Record
 from gnssrx.signals.signal import Signal
 
 # With no other evidence, a truncated week is taken to be this one or later. It began on
@@ -84,7 +84,9 @@ class Decoder(ABC):
     def _is_new(self, record: Record) -> bool:
         if isinstance(record, FastCorrection):
             return True
-        key = replace(record, transmit=None) if hasattr(record, "transmit") else record  # type: ignore[call-arg]
+        key = (
+            record if isinstance(record, Almanac | LeapSeconds) else replace(record, transmit=None)
+        )
         if key in self._issued:
             return False
         self._issued[key] = None
@@ -120,7 +122,7 @@ class Decoder(ABC):
         else:
             week = FALLBACK_WEEK + (week - FALLBACK_WEEK) % modulus
             for earlier in range(week, -1, -modulus):
-                ends = (GpsTime(start * WEEK_S).leap_seconds for start in (earlier, earlier + 1))
+                ends = [GpsTime(start * WEEK_S).leap_seconds for start in (earlier, earlier + 1)]
                 if self._leap_s in ends:
                     week = earlier
                     break

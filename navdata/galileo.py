@@ -124,7 +124,7 @@ class _Galileo(PageFormat):
     def values(self, navigation: NavigationData, time: GpsTime) -> Values:
         second = time.seconds % self.cycle_s
         kind, cycle = self.schedule.get(second, 0), time - second
-        values = {"time_flag": 2, "week": (time.week - self.week_offset) % 4096}
+        values: Values = {"time_flag": 2, "week": (time.week - self.week_offset) % 4096}
         layout = self.layouts.get(kind, Layout())
         if kind in self.ephemeris_kinds:
             record = ephemeris_on_air(navigation, self.sat, cycle, self.message)

@@ -40,8 +40,9 @@ def values_of(record: Ephemeris) -> Values:
 def ephemeris_of(sat: str, message: str, values: Values, transmit: GpsTime) -> Ephemeris:
     """The record from unpacked values, in which toe and toc are times of week."""
     times = {name: time_near(sat, values[name], transmit) for name in ("toe", "toc")}
-    known = {name: value for name, value in values.items() if name in _FIELDS}
-    return Ephemeris(**known | times | {"sat": sat, "message": message, "transmit": transmit})
+    known: Values = {name: value for name, value in values.items() if name in _FIELDS}
+    known |= times
+    return Ephemeris(**known | {"sat": sat, "message": message, "transmit": transmit})
 
 
 def on_grid(record: Ephemeris, step_s: int) -> Ephemeris:

@@ -1,9 +1,13 @@
 """What LNAV's subframes mean, once `SubframeDecoder` is sure of their bits."""
 
+import numpy as np
+
 from gnssrx.core.constants import WEEK_S
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata import lnav
-from gnssrx.navdata.lnav_words import LnavCode
+from gnssrx.navdata.combining import MAX_LLR, align
+from gnssrx.navdata.fields import from_bits
+from gnssrx.navdata.lnav_words import LnavCode, word
 from gnssrx.navdata.records import LeapSeconds, Record
 from gnssrx.navdata.subframe_decoder import SubframeDecoder
 from gnssrx.navdata.subframe_repeats import decode_repeats
@@ -12,6 +16,7 @@ from gnssrx.navdata.usage import is_sound
 from gnssrx.signals.signal import Signal
 
 PAGE_CYCLE = 125  # subframes
+_SURE_NATS = 4.0  # with parity to check it
 
 
 class LnavDecoder(SubframeDecoder):
@@ -21,6 +26,19 @@ class LnavDecoder(SubframeDecoder):
     def __init__(self, signal: Signal, sat: str, reference_time: GpsTime | None):
         super().__init__(signal, sat, reference_time)
         self.pages: dict[int, tuple[int, int]] = {}  # place in the cycle -> start and data
+
+    def telemetry(self) -> tuple[int, int] | None:
+        """The telemetry word's data and the handover word's two flags, if they are sure."""
+        code, latest = self.code, self._start(self.history.count - 60, SUBFRAME)
+        starts = self._repeats(latest, SUBFRAME, self._since, 1)[-20:]
+        llr, hazard = self.history.rows([start - code.lead for start in starts], len(code.opening))
+        rows = align(llr, hazard, MAX_LLR * (code.opening + code.closing))
+        total = rows[:, 2:32].sum(axis=0)
+        sent = from_bits(total < 0)
+        if np.abs(total).min() < _SURE_NATS or word(sent >> 6, 0) != sent:
+            return None
+        flags = rows[:, 49:51].sum(axis=0) * (1 - 2 * (sent & 1))
+        return (sent >> 6, from_bits(flags < 0)) if np.abs(flags).min() > 2 * _SURE_NATS else None
 
     def _take_week(self, start: int, first_subframe: int) -> None:
         self._set_week(start, lnav.SUBFRAMES[0].unpack(first_subframe)["week"], 1024)

@@ -85,7 +85,9 @@ def _ephemeris_values(record: SbasEphemeris) -> Values:
 
 
 def _ephemeris(sat: str, values: Values, health: int, transmit: GpsTime) -> SbasEphemeris:
-    vectors = {name: tuple(values[f"{name}{axis}"] for axis in range(3)) for name in _VECTORS}
+    vectors: Values = {
+        name: tuple(values[f"{name}{axis}"] for axis in range(3)) for name in _VECTORS
+    }
     unusable = values["ura"] == 15
     return SbasEphemeris(
         sat=sat,
