@@ -1,0 +1,68 @@
+"""What the atmosphere does to signals on the ground, and to spacecraft in low orbit."""
+
+import math
+
+import numpy as np
+
+from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
+from gnssrx.core.jit import kernel
+from gnssrx.orbit.geodesy import Floats
+
+# The exponential atmosphere of Vallado, Fundamentals of Astrodynamics and Applications.
+_HEIGHTS_M = 1e3 * np.array(
+    [0, 25, 50, 80, 100, 110, 120, 130, 140, 150, 180, 200, 250, 300, 350, 400, 450, 500, 600, 700,
+     800, 900, 1000, 1268.0]
+)  # fmt: skip
+_LOG_DENSITIES = np.log(
+    [1.225, 3.899e-2, 1.057e-3, 1.905e-5, 5.297e-7, 9.661e-8, 2.438e-8, 8.484e-9, 3.845e-9, 2.07e-9,
+     5.464e-10, 2.789e-10, 7.248e-11, 2.418e-11, 9.518e-12, 3.725e-12, 1.585e-12, 6.967e-13,
+     1.454e-13, 3.614e-14, 1.17e-14, 5.245e-15, 3.019e-15, 3.019e-15 / math.e]
+)  # fmt: skip
+
+
+@kernel
+def density_kgpm3(height_m: float) -> float:
+    """Mean air density. The true one is up to ten times more or less, with the Sun's activity."""
+    band = 0
+    while band < len(_HEIGHTS_M) - 2 and height_m > _HEIGHTS_M[band + 1]:
+        band += 1
+    part = (max(height_m, 0.0) - _HEIGHTS_M[band]) / (_HEIGHTS_M[band + 1] - _HEIGHTS_M[band])
+    return math.exp(_LOG_DENSITIES[band] + part * (_LOG_DENSITIES[band + 1] - _LOG_DENSITIES[band]))
+
+
+@kernel
+def klobuchar_m(
+    terms: Floats,
+    tow_s: float,
+    latitude_rad: float,
+    longitude_rad: float,
+    azimuth_rad: float,
+    elevation_rad: float,
+) -> float:
+    """The ionosphere's delay at L1 from the four alphas and four betas (IS-GPS-200, fig. 20-4)."""
+    elevation = max(elevation_rad, 0.0) / math.pi  # angles are in semicircles from here on
+    central = 0.0137 / (elevation + 0.11) - 0.022
+    latitude = min(max(latitude_rad / math.pi + central * math.cos(azimuth_rad), -0.416), 0.416)
+    longitude = longitude_rad / math.pi
+    longitude += central * math.sin(azimuth_rad) / math.cos(latitude * math.pi)
+    magnetic = latitude + 0.064 * math.cos((longitude - 1.617) * math.pi)
+    amplitude_s = terms[0] + magnetic * (terms[1] + magnetic * (terms[2] + magnetic * terms[3]))
+    period_s = terms[4] + magnetic * (terms[5] + magnetic * (terms[6] + magnetic * terms[7]))
+    local_s = (43_200.0 * longitude + tow_s) % 86_400.0
+    phase2 = (2.0 * math.pi * (local_s - 50_400.0) / max(period_s, 72_000.0)) ** 2
+    delay_s = 5e-9
+    if phase2 < 1.57**2:
+        delay_s += max(amplitude_s, 0.0) * (1.0 - phase2 / 2.0 + phase2 * phase2 / 24.0)
+    return SPEED_OF_LIGHT_MPS * delay_s * (1.0 + 16.0 * (0.53 - elevation) ** 3)
+
+
+@kernel
+def troposphere_m(latitude_rad: float, height_m: float, elevation_rad: float) -> float:
+    """Saastamoinen's zenith delay in a standard atmosphere, mapped as in RTCA DO-229, A.4.2.4."""
+    height_m = min(max(height_m, -500.0), 44_000.0)
+    pressure_hpa = 1013.25 * (1.0 - 2.2557e-5 * height_m) ** 5.2568
+    kelvin = max(288.15 - 6.5e-3 * height_m, 216.65)
+    vapour_hpa = 0.7 * 6.108 * math.exp((17.15 * kelvin - 4684.0) / (kelvin - 38.45))
+    gravity = 1.0 - 0.00266 * math.cos(2.0 * latitude_rad) - 2.8e-7 * height_m
+    zenith_m = 0.002277 * (pressure_hpa / gravity + (1255.0 / kelvin + 0.05) * vapour_hpa)
+    return zenith_m * 1.001 / math.sqrt(0.002001 + math.sin(max(elevation_rad, 0.0)) ** 2)
