@@ -21,6 +21,7 @@ CONFIRM_LAGS = 4.5  # and its lags to a code element
 JERK_PER_S = 1e-3  # unknown Doppler acceleration over the rate's span, in any orbit
 KNOWN_TIMES_S = np.geomspace(0.02, 600.0, 32)  # dwells for which the share of known bits is given
 MEMORY_BYTES = 160 * 2**20  # held during one pass over the window
+STACKS = 4  # sub-sample phases at which a long block's periods are added before resampling
 _SEGMENT_POINTS = 2**22
 _MAX_CANDIDATES = 48
 
@@ -28,7 +29,7 @@ _MAX_CANDIDATES = 48
 _FFT_POINT_S = 2.2e-9  # product and transform, at 2048 points
 _OPERATION_S = 0.03e-9  # on one lag
 _CELL_S = 0.45e-9  # to add a cell to the totals or to scan it
-_FOLD_S, _RESIDUE_S, _FORWARD_S = 14e-9, 0.5e-9, 8e-9  # for one resampled point, read too
+_READ_S, _RESAMPLE_S, _RESIDUE_S, _FORWARD_S = 5e-9, 8e-9, 0.5e-9, 8e-9  # for one resampled point
 _CORRELATE_S = 2.2e-9
 _CANDIDATE_S = 1.6e-3
 
@@ -47,6 +48,7 @@ class Task:
     known_shares: tuple[float, ...]  # of the symbols, over each of KNOWN_TIMES_S
     available_s: float
     dwell_s: float | None
+    least_candidates: int = 2
 
 
 def window_work(window: Any, edges: Any, fine: Any, terms: Any, blocks: Any) -> tuple[Any, Any]:
@@ -90,6 +92,7 @@ def _layout(task: Task, options: list[Scheme]) -> SimpleNamespace:
     if task.dwell_s is None:
         snr = 10 ** (task.cn0_dbhz / 10 - 0.2) * x.coherent_s
         sums = np.ceil((20 / snr + 40 / snr**2) * np.geomspace(0.15, 8.0, 36))
+        sums = np.maximum(sums, np.where(x.method == "plain", 3, 1))  # a bit edge can spoil one
     else:
         sums = np.maximum(1, np.round(task.dwell_s / (x.stride * x.block_s)))
     x.possible = most >= 1
@@ -149,13 +152,18 @@ def _add_costs(task: Task, x: SimpleNamespace) -> None:
         x.lags * _CORRELATE_S * task.signal.subcarrier_halves**0.5
         + x.confirm_local * 16 * windows_s
     )
-    x.candidates = np.clip(np.floor(0.2 * grid_s / candidate_s), 2, _MAX_CANDIDATES)
+    x.candidates = np.floor(0.2 * grid_s / candidate_s)
+    x.candidates = np.clip(x.candidates, task.least_candidates, _MAX_CANDIDATES)
+    stacked = (x.spectra == 1) & (x.block > 2 * STACKS)
+    resample_s = _RESAMPLE_S * np.where(stacked, STACKS / np.minimum(x.block, 20), 1.0)
     x.shared_cost_s = x.blocks * (
-        x.block * x.lags * (_FOLD_S + x.spectra * _RESIDUE_S) + x.spectra * x.points * _FORWARD_S
+        x.block * x.lags * (_READ_S + resample_s + x.spectra * _RESIDUE_S)
+        + x.spectra * x.points * _FORWARD_S
     )
     # Totals that outgrow the memory take more passes, each of which reads and folds again.
     held = (x.segments > 1) * 4 * x.bins * x.edges * x.rates * x.width
     x.cost_s = grid_s + x.candidates * candidate_s + held / MEMORY_BYTES * x.shared_cost_s
+    x.shared_cost_s = x.shared_cost_s + periods * x.lags * _READ_S  # to confirm
 
 
 def _sign_loss(task: Task, x: SimpleNamespace) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from gnssrx.core.simd import LANES, aligned_zeros
 from gnssrx.core.stream import Samples, SampleStream
 
 SPECTRUM_BINS = 4096
-_PHASES_PER_ELEMENT = 30  # replicas are placed to this fraction of a code element
+_PHASES_PER_ELEMENT = 20  # replicas are placed to this fraction of a code element
 _NOISE_ELEMENTS = 3  # beyond this the code's autocorrelation averages to nothing
 
 
@@ -61,7 +61,7 @@ class Correlators:
         spacing = self._per_element / CONFIRM_LAGS
         spacing = round(spacing) if spacing > 0.7 else 0.5 if spacing > 0.35 else 0.25
         phases = math.ceil(_PHASES_PER_ELEMENT / self._per_element)
-        phases = phases if spacing >= 1 else 4 * math.ceil(phases / 4)
+        phases = phases if spacing >= 1 else round(math.ceil(phases * spacing) / spacing)
         self.spacing_s = spread * spacing / stream.sample_rate_hz
         self._margin = math.ceil(spread * spacing * (lags // 2))
         delays = spread * spacing * (np.arange(lags) - lags // 2)

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from gnssrx.acquisition.budget import STACKS
 from gnssrx.acquisition.course import Chunk, Course, whole_periods
 from gnssrx.acquisition.fourier import forward
 from gnssrx.acquisition.plan import Plan
@@ -68,6 +69,8 @@ class Folder:
         self._taps = _lowpass(length / lags)
         plane = (int(1.01 * length) + self._taps.shape[1]) // LANES * LANES + 4 * LANES
         self._mixed, self._resampled = aligned_zeros((2, plane)), aligned_zeros((2, lags))
+        stacked = len(residues) == 1 and scheme.block > 2 * STACKS
+        self._stacks = aligned_zeros((STACKS * stacked, 2, plane))
         self._period = self._first_block = 0
         self._unfinished = np.zeros((len(residues), 2, lags), np.float32)
         self._previous = np.zeros((0, 1, lags), np.complex64)
@@ -95,7 +98,7 @@ class Folder:
     def _fold(self, chunk: Chunk, stop: int) -> NDArray[np.float32]:
         first, block, self._period = self._period, self._scheme.block, stop
         periods = np.arange(first, stop)
-        weights = np.exp(-2j * np.pi * np.outer(periods, self._turns)).astype(np.complex64)
+        weights = np.exp(-2j * np.pi * np.outer(periods, self._turns))
         if self._signs is not None:
             weights *= self._signs[first:stop, None]
         finished = stop // block - first // block
@@ -105,9 +108,10 @@ class Folder:
             chunk.samples,
             *self._course.marks(self._stream, first, stop, chunk.first),
             self._taps,
-            weights.view(np.float32).reshape(len(periods), -1, 2),
+            weights.view(np.float64).reshape(len(periods), -1, 2),
             periods // block - first // block,
             self._mixed,
+            self._stacks,
             self._resampled,
             sums,
         )

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from gnssrx.acquisition.budget import KNOWN_TIMES_S, Task, evaluate
+from gnssrx.acquisition.budget import HANDOVER_S, KNOWN_TIMES_S, Task, evaluate
 from gnssrx.acquisition.schemes import Scheme, is_timed, next_period, schemes
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.core.errors import GnssrxError
@@ -17,6 +17,7 @@ from gnssrx.signals.catalog import signal_of
 from gnssrx.signals.signal import Signal
 
 _GIVE_UP_DB = 0.3  # of the best reach, to save time when the C/N0 asked for is out of reach
+_SHORT_CANDIDATES = 12  # at least, when there is not enough signal
 _MAX_RATES = 201
 
 
@@ -122,6 +123,9 @@ def _choose(task: Task, settings: SearchSettings) -> Plan:
             f"{task.available_s:.3g} s of {task.signal.name} cannot be searched with these "
             "[search] settings: remove method, coherent_ms and dwell_s, or give a longer recording"
         )
+    short = reach_dbhz.min() > task.cn0_dbhz and task.available_s > HANDOVER_S
+    if short and task.least_candidates < _SHORT_CANDIDATES:
+        return _choose(replace(task, least_candidates=_SHORT_CANDIDATES), settings)
     goal_dbhz = max(task.cn0_dbhz, reach_dbhz.min() + _GIVE_UP_DB)
     shared = 1.0 if math.isfinite(task.delay_span_s) else 0.25
     cost_s = np.where(reach_dbhz <= goal_dbhz, table.cost_s + shared * table.shared_cost_s, np.inf)

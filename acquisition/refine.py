@@ -73,9 +73,12 @@ def _lag_powers(sums: Sums, fit: Fit) -> Doubles:
 
 
 def _fit_power(
-    sums: Sums, fit: Fit, snr: float, prior_hzps: float, prior_sigma_hzps: float
+    sums: Sums, fit: Fit, snr: float, expected: Doubles, prior: Doubles
 ) -> tuple[Fit, Doubles]:
-    """Fisher scoring on the summed power of the windows; also the covariance of the result."""
+    """Fisher scoring on the summed power of the windows; also the covariance of the result.
+
+    ``expected`` and ``prior`` are the prediction's offset and rate, and its information.
+    """
     shares, times_s = sums.windows(sums.shares, fit.edge), sums.windows(sums.times_s, fit.edge)
     weights = np.maximum(shares.sum(axis=1), 1e-9)
     centres_s = (shares * times_s).sum(axis=1) / weights
@@ -86,13 +89,12 @@ def _fit_power(
     curvature = 8 * np.pi**2 * snr * (shares * spans_s**2).sum(axis=1) * trust
     period_s = sums.times_s[1] - sums.times_s[0] if len(sums.times_s) > 1 else 1e-3
     cell_hz = 0.5 / (period_s * max(weights.max(), 1.0))
-    prior = np.diag([cell_hz**-2, prior_sigma_hzps**-2])
-    covariance = np.linalg.inv((design * curvature) @ design.T + prior)
+    covariance = np.linalg.inv((design * curvature) @ design.T + prior + np.diag([cell_hz**-2, 0]))
     for _ in range(3):
         values = sums.windows(sums.prompt(fit), fit.edge) * sums.pattern
         cross = (values * spans_s).sum(axis=1) * values.sum(axis=1).conj()
         gradient = design @ (4 * np.pi * cross.imag / weights * trust)
-        gradient[1] += (prior_hzps - fit.rate_hzps) * prior[1, 1]
+        gradient += prior @ (expected - (fit.offset_hz, fit.rate_hzps))
         fit = fit.moved(covariance @ gradient)
     return fit, covariance
 
@@ -191,6 +193,19 @@ def _coherent_span_s(grid: Grid, oscillator: Oscillator, order: int) -> float:
     return min(grid.plan.dwell_s, min(by_clock, 20 / (order * accel + 1e-12)) ** (1 / 3))
 
 
+def _prior(grid: Grid, course: Course, time_s: float) -> tuple[Doubles, Doubles]:
+    """Where the prediction puts the offset and the rate at ``time_s``, and its information."""
+    reference, prediction = grid.course, grid.prediction
+    offset_hz = reference.doppler_at(time_s) - course.doppler_at(time_s)
+    # A blind span is uniform, which has a larger σ than a third of its half-width.
+    sigmas = math.sqrt(3) * np.array(
+        [prediction.doppler_sigma_hz, prediction.doppler_rate_sigma_hzps]
+    )
+    sigmas += (0.1 / grid.plan.coherent_s / grid.plan.sums, 1e-6)
+    to_start = np.array([[1.0, -time_s], [0.0, 1.0]]) / sigmas[:, None]
+    return np.array([offset_hz, reference.rate_hzps - course.rate_hzps]), to_start.T @ to_start
+
+
 def refine(
     sums: Sums,
     fit: Fit,
@@ -206,9 +221,7 @@ def refine(
     """
     prediction, signal, dwell_s = grid.prediction, grid.signal, grid.plan.dwell_s
     snr = float(_lag_powers(sums, fit)[fit.lag])
-    prior_hzps = prediction.doppler_rate_hzps - course.rate_hzps
-    # A blind span is uniform, which has a larger σ than a third of its half-width.
-    prior = prior_hzps, math.sqrt(3) * prediction.doppler_rate_sigma_hzps + 1e-6
+    prior = _prior(grid, course, fit.time_s)
     fit, covariance = _fit_power(sums, fit, snr, *prior)
     certain = sums.edges == 1
     if not certain:

@@ -56,62 +56,87 @@ def _mix(
 
 
 @vector_kernel
+def _resample(source: Floats, start: float, length: float, taps: Floats, out: Floats) -> None:
+    """Fill ``out`` from ``length`` samples; ``start`` is a fraction, after the filter's lead."""
+    width, size, plane = taps.shape[1], out.shape[1], source.shape[1]
+    at, step = int(start * 2.0**32), int(length / size * 2.0**32)
+    for n in range(size):
+        first, row = at >> 32, (at >> 26 & FILTER_PHASES - 1) * width
+        tap = load(taps, row)
+        i, q = load(source, first) * tap, load(source, plane + first) * tap
+        if width > LANES:
+            for k in range(LANES, width, LANES):
+                tap = load(taps, row + k)
+                i += load(source, first + k) * tap
+                q += load(source, plane + first + k) * tap
+        out[0, np.uint64(n)], out[1, np.uint64(n)] = total(i), total(q)
+        at += step
+
+
+@vector_kernel
+def _add_turned(source: Floats, real: float, imag: float, out: Floats) -> None:
+    size, cos, sin = source.shape[1], splat(real), splat(imag)
+    for n in range(0, size, LANES):
+        i, q = load(source, n), load(source, size + n)
+        store(out, n, load(out, n) + i * cos - q * sin)
+        store(out, size + n, load(out, size + n) + i * sin + q * cos)
+
+
+@vector_kernel
 def fold(
-    samples: Floats, positions: Doubles, cycles: Doubles, taps: Floats, weights: Floats,
-    blocks: Integers, mixed: Floats, resampled: Floats, out: Floats,
+    samples: Floats, positions: Doubles, cycles: Doubles, taps: Floats, weights: Doubles,
+    blocks: Integers, mixed: Floats, stacks: Floats, resampled: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """Resample each period to the code's own clock, and add it to its block with each weight.
 
     ``taps`` is (phase, tap), ``weights`` (period, residue, 2) and ``out`` (block, residue, 2, lag).
+    With one residue there may be ``stacks``: the periods of a block that start at the same
+    fraction of a sample are then added first, and resampled once.
     """
-    width, size, plane, residues = taps.shape[1], out.shape[3], mixed.shape[1], out.shape[1]
+    width, filled = taps.shape[1], 0
     for period in range(len(blocks)):
-        if weights[period, 0, 0] == 0.0 and weights[period, 0, 1] == 0.0:
-            continue
         whole = math.floor(positions[period])
-        length = positions[period + 1] - positions[period]
-        _mix(samples, whole - width // 2 + 1, int(length) + width + 2, positions, cycles, period,
-             mixed)  # fmt: skip
-        at, step = int((positions[period] - whole) * 2.0**32), int(length / size * 2.0**32)
-        for n in range(size):
-            first, row = at >> 32, (at >> 26 & FILTER_PHASES - 1) * width
-            tap = load(taps, row)
-            i, q = load(mixed, first) * tap, load(mixed, plane + first) * tap
-            if width > LANES:
-                for k in range(LANES, width, LANES):
-                    tap = load(taps, row + k)
-                    i += load(mixed, first + k) * tap
-                    q += load(mixed, plane + first + k) * tap
-            resampled[0, np.uint64(n)], resampled[1, np.uint64(n)] = total(i), total(q)
-            at += step
-        for residue in range(residues):
-            cos, sin = splat(weights[period, residue, 0]), splat(weights[period, residue, 1])
-            base = (blocks[period] * residues + residue) * 2 * size
-            for n in range(0, size, LANES):
-                i, q = load(resampled, n), load(resampled, size + n)
-                store(out, base + n, load(out, base + n) + i * cos - q * sin)
-                store(out, base + size + n, load(out, base + size + n) + i * sin + q * cos)
+        start, length = positions[period] - whole, positions[period + 1] - positions[period]
+        weight, block = weights[period], blocks[period]
+        if weight[0, 0] != 0.0 or weight[0, 1] != 0.0:
+            first, count = whole - width // 2 + 1, int(length) + width + 2
+            _mix(samples, first, count, positions, cycles, period, mixed)
+            if len(stacks):
+                stack = int(start * len(stacks))
+                _add_turned(mixed, weight[0, 0], weight[0, 1], stacks[stack])
+                filled |= 1 << stack
+            else:
+                _resample(mixed, start, length, taps, resampled)
+                for residue in range(len(weight)):
+                    _add_turned(
+                        resampled, weight[residue, 0], weight[residue, 1], out[block, residue]
+                    )
+        if filled and (period + 1 == len(blocks) or blocks[period + 1] != block):
+            for stack in range(len(stacks)):
+                if filled >> stack & 1:
+                    _resample(stacks[stack], (stack + 0.5) / len(stacks), length, taps, resampled)
+                    _add_turned(resampled, 1.0, 0.0, out[block, 0])
+                    stacks[stack] = 0.0
+            filled = 0
 
 
 @kernel
 def fill_replicas(waveform: Floats, step: float, margin: int, out: Floats) -> None:
     """The code's mean over each sample, ``step`` elements long; a row for each sub-sample phase."""
     count, (rows, size) = len(waveform), out.shape
-    # Three periods of the running integral spare the loop a modulo.
-    integral, level = np.zeros(3 * count + 1), 0.0
-    for n in range(3 * count):
-        level += waveform[n % count]
-        integral[n + 1] = level
+    lead = int((margin + 1) * step) + 1
+    # The running integral, continued cyclically to spare the loop a modulo.
+    integral, level, element = np.zeros(lead + int(size * step) + 3), 0.0, -lead % count
+    for n in range(1, len(integral)):
+        level += waveform[element]
+        integral[n], element = level, element + 1 if element + 1 < count else 0
     for row in range(rows):
-        before = 0.0
+        before, at = 0.0, int((lead + (row / rows - 0.5 - margin) * step) * 2.0**32)
         for n in range(-1, size):
-            at = count + (n + 0.5 - margin + row / rows) * step
-            index = np.uint64(at)
-            low = integral[index]
-            after = low + (at - index) * (integral[index + np.uint64(1)] - low)
-            if n >= 0:
-                out[row, n] = (after - before) / step
-            before = after
+            low, high = integral[np.uint64(at >> 32)], integral[np.uint64((at >> 32) + 1)]
+            after = low + (at & 0xFFFFFFFF) * 2.0**-32 * (high - low)
+            out[row, np.uint64(max(n, 0))] = (after - before) * (1.0 / step)
+            before, at = after, at + int(step * 2.0**32)
 
 
 @vector_kernel

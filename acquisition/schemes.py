@@ -14,6 +14,7 @@ from gnssrx.signals.signal import Signal
 _OVERSAMPLING = (1.5, 2.0, 3.0)  # Doppler bins to the reciprocal of a block's length
 _FINE_OVERSAMPLING = (1.25, 1.6, 2.0, 3.0)  # and of a coherent window's
 _LENGTHS = (1, 2, 4, 5, 10, 20, 25, 50, 100, 250, 500, 1000, 2000)  # code periods
+_LONGEST_MS = 2000
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def schemes(signal: Signal, timed: bool, signs_known: bool) -> Iterator[Scheme]:
         for block in divisors:
             yield from _variants("full-bit", block, length // block, 1, aligned=True)
     if timed and signs_known:
-        for periods in _LENGTHS:
+        for periods in (n for n in _LENGTHS if n * signal.code_ms <= _LONGEST_MS):
             for block in _LENGTHS:
                 if periods % block == 0 and periods <= 50 * block and block <= 250:
                     yield from _variants("wiped", block, periods // block, 1, aligned=True)

@@ -12,7 +12,7 @@ from gnssrx.core.stream import SampleStream
 from gnssrx.signals.catalog import SIGNAL_NAMES, SIGNALS, signal_of
 from gnssrx.signals.signal import Signal
 
-DEFAULT_CN0_DBHZ = 34.0
+DEFAULT_CN0_DBHZ = 35.0
 TOP_LEVEL_DBHZ = 39.0
 FAR_OUT_DBHZ = 26.0  # weaker signals are sought by a receiver far above the constellations
 _LEVEL_STEP_DB = 8.0
@@ -20,7 +20,7 @@ _TYPICAL_PPM = {"tcxo": 5.0, "ocxo": 0.1}
 # Half-widths at L1, in Hz and Hz/s. Those of orbits hold a typical clock error.
 _GROUND, _LOW_ORBIT, _FAR_OUT = (5_500.0, 1.0), (60_000.0, 70.0), (35_000.0, 5.0)
 _MAX_DOPPLER_HZ, _MAX_RATE_HZPS = 500_000.0, 5_000.0
-_CLUSTER_SATS, _LEFT_OUT = 5, 0.005
+_CLUSTER_SATS, _LEFT_OUT = 5, 0.015
 
 
 def levels(cn0_dbhz: float | None) -> tuple[float, ...]:
@@ -110,7 +110,7 @@ def narrowed(prediction: Prediction, found: Sequence[Detection]) -> Prediction:
     """A blind prediction, cut to where the satellites found so far put the others.
 
     Their Dopplers scatter about the clock's offset by as much as the receiver's speed allows, so
-    five of them show both. Were they uniform, the margin would leave out one satellite in 200.
+    five of them show both. Were they uniform, the margin would leave out one satellite in 70.
     """
     carrier_hz = signal_of(prediction.signal, prediction.sat).carrier_hz
     # Satellites in high orbits hardly move, and would make the spread look small.

@@ -190,7 +190,8 @@ def trial(study: Study, cn0_dbhz: float, seed: int) -> dict[str, float]:
     plan = plan_search(prediction, cn0_dbhz, oscillator, settings, _duration_s(study))
     if study.sensitivity.level == "correlator":
         detected = modelled_search(exact, prediction, plan, stream.sample_rate_hz, random)
-        return _score(signal, [], None, plan) | {"detected": detected}
+        unseen = dict.fromkeys(KIND.faults, math.nan)
+        return _score(signal, [], None, plan) | {"detected": detected} | unseen
     found = search(stream, [prediction], cn0_dbhz, oscillator, settings, known=known)
     return _score(signal, found, truth, plan)
 
@@ -211,8 +212,9 @@ def theory(study: Study, cn0_dbhz: float) -> float:
     lags = 2 * signal.element_rate_hz * min(period_s, 6 * spread.delay_sigma_s)
     bins = 1 + 12 * spread.doppler_sigma_hz * coherent_s
     rates = 1 + math.floor(6 * spread.doppler_rate_sigma_hzps * coherent_s * 2 * duration_s)
+    edges = 1 if is_timed(spread, signal) else min(10, len(frame(signal, sats[0])))
     sums = math.floor(duration_s / coherent_s + 1e-9)
-    return lossless_pd(cn0_dbhz, coherent_s, sums, lags * bins * rates, study.search.pfa)
+    return lossless_pd(cn0_dbhz, coherent_s, sums, lags * bins * rates * edges, study.search.pfa)
 
 
 def conditions(study: Study) -> dict[str, object]:

@@ -107,6 +107,8 @@ def summarise(
         known = np.isfinite(values)
         sums = np.bincount(groups, np.where(known, values, 0.0))
         if name in kind.outcomes + kind.faults:
+            if not known.any():  # this level of simulation cannot show it
+                continue
             points[name] = sums / counts
             points[f"{name}_low"], points[f"{name}_high"] = interval(sums, counts)
             if name in kind.outcomes and not study.sensitivity.absent:
@@ -122,8 +124,9 @@ def summarise(
         points["theory"] = np.interp(levels, *theory)
         if theory[1][0] < GOAL <= theory[1][-1]:
             theory_dbhz = round(float(np.interp(GOAL, theory[1], theory[0])), 2)
+    measured = [tuple(n for n in names if n in points) for names in (kind.outcomes, kind.faults)]
     return Curve(
-        setting, kind.conditions(study), kind.outcomes, kind.faults, points, trials, thresholds,
+        setting, kind.conditions(study), measured[0], measured[1], points, trials, thresholds,
         theory, theory_dbhz,
     )  # fmt: skip
 
@@ -182,11 +185,13 @@ def _plot(path: Path, kind: str, curves: Sequence[Curve]) -> None:
 
     from matplotlib.figure import Figure
 
-    outcomes = curves[0].outcomes
+    outcomes = list(dict.fromkeys(name for curve in curves for name in curve.outcomes))
     figure = Figure(figsize=(8, 1.8 + 3 * len(outcomes)), layout="constrained")
     panels = figure.subplots(len(outcomes), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, outcomes, strict=True):
         for number, curve in enumerate(curves):
+            if name not in curve.outcomes:
+                continue
             points, colour = curve.points, f"C{number % 10}"
             errors = [points[name] - points[f"{name}_low"], points[f"{name}_high"] - points[name]]
             label = (curve.setting or "measured").replace("$", r"\$")

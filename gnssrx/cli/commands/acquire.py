@@ -21,10 +21,11 @@ def _announce(step: "Step", threads: int) -> None:
     plan, name, seconds = step.plan, step.signal.name, step.cost_s / threads
     if seconds >= _WORTH_SAYING_S:
         takes = f"{seconds:.0f} s" if seconds < 120 else f"{math.ceil(seconds / 60)} min"
-        satellites = f"{step.satellites} satellite{'s' * (step.satellites > 1)}"
+        count, span_hz = len(step.predictions), 3 * step.predictions[0].doppler_sigma_hz
+        satellites = f"{count} satellite{'s' * (count > 1)}"
         click.echo(
             f"{name}: {satellites} at {step.cn0_dbhz:.0f} dB-Hz over "
-            f"±{step.doppler_span_hz / 1e3:.3g} kHz, {1e3 * plan.coherent_s:.0f} ms × {plan.sums} "
+            f"±{span_hz / 1e3:.3g} kHz, {1e3 * plan.coherent_s:.0f} ms × {plan.sums} "
             f"({plan.scheme.method}); about {takes}",
             err=True,
         )
