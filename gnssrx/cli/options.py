@@ -15,7 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound="BaseModel")
 
 # One file serves every command, so each passes over the tables that only others read.
-_TABLES = ("input", "search", "tracking", "filter")
+_TABLES = ("input", "search", "tracking", "filter", "sensitivity")
 
 # Values stay text here: the settings models check them, for options and files alike.
 _INPUT: dict[str, dict[str, Any]] = {

@@ -40,7 +40,9 @@ def _number(text: str, path: Path | str, number: int) -> float:
     except ValueError:
         value = math.nan
     if not abs(value) < 1e9:
-        raise line_error(path, number, f"{quoted(text)} is not a number: the file is damaged")
+        raise line_error(
+            path, number, f"{quoted(text)} is not a number: the file is cut off or damaged"
+        )
     return value
 
 
