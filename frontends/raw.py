@@ -36,7 +36,7 @@ class RawStream(SampleStream):
             self.history_samples = max(0, self._samples_in(self.source.history_bytes) - DC_REACH)
         self.skip = skip
         self.tap: Callable[[int], None] | None = None  # is told where each read ends
-        self._limit = limit
+        self.limit = limit
         self._unpack = Unpacker(self.layout)
         self.zero_value = self._unpack.zero
         sign_i, sign_q = self.layout.signs
@@ -49,7 +49,9 @@ class RawStream(SampleStream):
 
     @property
     def sample_count(self) -> int | None:  # type: ignore[override]
-        return self._limit if self.source.size is None else self.received_samples
+        ended = self.source.size is not None  # first: samples may still arrive as we look
+        count = self.received_samples
+        return count if ended or count == self.limit else None
 
     @property
     def live(self) -> bool:  # type: ignore[override]
@@ -58,7 +60,7 @@ class RawStream(SampleStream):
     @property
     def received_samples(self) -> int:
         count = max(0, self._samples_in(self.source.received) - self.skip)
-        return count if self._limit is None else min(count, self._limit)
+        return count if self.limit is None else min(count, self.limit)
 
     def _samples_in(self, size: int) -> int:
         return size // self.layout.period_bytes * self.layout.period_samples
@@ -77,8 +79,8 @@ class RawStream(SampleStream):
         return values
 
     def untapped_values(self, start: int, count: int) -> NDArray[Any]:
-        if self._limit is not None:
-            count = min(count, self._limit - start)
+        if self.limit is not None:
+            count = min(count, self.limit - start)
         raw = self.source.read(*self.byte_span(start, count)) if count > 0 else np.empty(0, "u1")
         values = self._unpack(raw[: len(raw) - len(raw) % self.layout.period_bytes])
         lead = (self.skip + start) % self.layout.period_samples

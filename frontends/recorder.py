@@ -65,7 +65,7 @@ class Recorder:
         rate_hz = self._raw.sample_rate_hz
         while len(self._raw.values(self.position, self._piece)):
             if progress:
-                total = self._raw.sample_count
+                total = self._raw.sample_count or self._raw.limit
                 progress("Recording, s", self.length_s, total and total / rate_hz)
 
     def _copy_until(self, end: int) -> None:

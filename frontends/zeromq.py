@@ -22,7 +22,7 @@ _TAG_MAGIC = b"\xf0\x5f\x01"
 # The serialised types of GNU Radio's PMT values: bytes after the type, where that is fixed.
 _PMT_SIZES = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _PMT_SYMBOL, _PMT_PAIRS, _PMT_LISTS, _PMT_ARRAY = 2, (7, 9), (8, 12), 10
-_PMT_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)  # floats travel as doubles
+_PMT_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 
 
 def _skip_value(message: bytes, at: int) -> int:

@@ -103,7 +103,7 @@ def _integers(data: NDArray[np.uint8]) -> list[FormatGuess]:
     if _alike(data >> 4, data & 15, 16) and _load(data, byte) > 0.2:
         if not _alike(data >> 2 & 3, data & 3, 4):
             return [packed(4), byte]
-        if _load(data, packed(2)) > 0.97:
+        if _load(data, packed(2)) > 0.93:
             return [FormatGuess("i1"), packed(2), packed(4)]
         return [packed(2), FormatGuess("i1"), packed(4)]
     # A gain or DC that differs between I and Q can make bytes look like halves of words.

@@ -158,9 +158,13 @@ class Prober:
         usual = [0.0] if layout.is_complex else [rate_hz / 4]
         if thorough:
             middle_hz = self._band_middle_hz(reading)
-            folded = {f: abs(f - rate_hz * round(f / rate_hz)) for f in _USUAL_IFS_HZ}
-            usual += [f for f in folded if abs(folded[f] - abs(middle_hz)) < 0.06 * rate_hz + 420e3]
-            usual += [-420e3] * layout.is_complex
+            for if_hz in _USUAL_IFS_HZ:
+                folded_hz = abs(if_hz - rate_hz * round(if_hz / rate_hz))
+                if abs(folded_hz - abs(middle_hz)) < 0.06 * rate_hz + 420e3:
+                    # Only real samples are taken below their IF on purpose.
+                    usual += (
+                        [if_hz, -if_hz] * (if_hz == folded_hz) if layout.is_complex else [if_hz]
+                    )
         return [
             reading | ({} if if_hz == recording.if_hz else {"if": if_hz})
             for if_hz in dict.fromkeys(stated + usual)
