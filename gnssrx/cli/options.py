@@ -14,9 +14,6 @@ if TYPE_CHECKING:  # --help needs none of these, and they take time to import
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S", bound="BaseModel")
 
-# One file serves every command, so each passes over the tables that only others read.
-_TABLES = ("input", "search", "tracking", "filter", "sensitivity")
-
 # Values stay text here: the settings models check them, for options and files alike.
 _INPUT: dict[str, dict[str, Any]] = {
     "format": {
@@ -110,32 +107,10 @@ def output_options(command: F) -> F:
 
 
 def merge_settings(model: type[S], options: Mapping[str, Any]) -> S:
-    """``model`` from the file ``options["config"]``, if any, with the other options laid over it.
+    """`gnssrx.core.config.merge_settings`, imported on use."""
+    from gnssrx.core import config
 
-    An option is a top-level key, a key of [input], or ``table.key``. None means not given.
-    """
-    from gnssrx.core.config import Location, read_table, validate
-    from gnssrx.core.settings import Problem
-
-    path = options.get("config")
-    values = read_table(model, path) if path else {}
-    for key in list(values):
-        plain = key.lower().replace("-", "_")
-        if plain not in model.model_fields and plain in (*_TABLES, *Problem.model_fields):
-            del values[key]
-    input_keys = {name.split("/")[0].replace("-", "_") for name in _INPUT}
-    given: list[Location] = []
-    for name, value in options.items():
-        if name == "config" or value is None or value == ():
-            continue
-        *tables, key = ("input", name) if name in input_keys else name.split(".")
-        table = values
-        for part in tables:
-            table = table.setdefault(part, {})
-        if isinstance(table, dict):  # if not, the file's fault is reported below
-            table[key] = value.split(",") if name == "prior_sigma" else value
-            given.append((*tables, key))
-    return validate(model, values, str(path or "settings"), given)
+    return config.merge_settings(model, options)
 
 
 def merge_input_settings(options: Mapping[str, Any]) -> "InputSettings":

@@ -11,10 +11,14 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from gnssrx.core.errors import GnssrxError
+from gnssrx.core.settings import Problem
 from gnssrx.core.text import MAX_SETTINGS_BYTES, line_error, quoted, read_text
 
 S = TypeVar("S", bound=BaseModel)
 Location = tuple[str | int, ...]
+
+# One file serves every command, so each passes over the tables that only others read.
+_TABLES = ("input", "search", "tracking", "filter", "run", "sensitivity")
 
 MAX_NESTING = 32
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
@@ -24,6 +28,50 @@ _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING}}}", re.M
 def load_settings(model: type[S], path: Path) -> S:
     """Read a TOML file into ``model``. Its relative paths start from the file's folder."""
     return validate(model, read_table(model, path), str(path))
+
+
+def merge_settings(model: type[S], options: Mapping[str, Any]) -> S:
+    """``model`` from the file ``options["config"]``, if any, with the other options laid over it.
+
+    An option is a top-level key, a key of [input], ``table.key``, or a table as a dictionary,
+    which changes only the keys that it names. None means not given.
+    """
+    path = Path(options["config"]) if options.get("config") else None
+    values, top = read_table(model, path) if path else {}, _keys(model)
+    for key in list(values):
+        if key not in top and _plain(key) in (*_TABLES, *Problem.model_fields):
+            del values[key]
+    given: list[Location] = []
+    for name, value in options.items():
+        if name == "config" or value is None or (isinstance(value, tuple) and not value):
+            continue
+        *tables, key = name.removesuffix("_").split(".")  # if_ is how Python spells the key "if"
+        if not tables and key not in top and key in _keys(top.get("input")):
+            tables = ["input"]
+        if key == "prior_sigma" and isinstance(value, str):
+            value = value.split(",")
+        elif isinstance(value, str | Path) and get_args(top.get(key)) == (Path, ...):
+            value = [value]
+        for part in reversed([*tables, key]):
+            value = {part: value}
+        values = _overlaid(values, value)
+        given.append((*tables, key))
+    return validate(model, values, str(path or "settings"), given)
+
+
+def _overlaid(old: Any, new: Any) -> Any:
+    if not isinstance(new, Mapping):
+        return new
+    old = old.model_dump(by_alias=True, exclude_unset=True) if isinstance(old, BaseModel) else old
+    table = dict(old) if isinstance(old, Mapping) else {}
+    for name, value in new.items():
+        key = "if" if name == "if_" else name
+        table[key] = _overlaid(table.get(key), value)
+    return table
+
+
+def _plain(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
 
 
 def read_table(model: type[BaseModel], path: Path) -> dict[str, Any]:
@@ -82,8 +130,7 @@ def _tidied(value: Any, annotation: Any, path: Path) -> Any:
         keys, table = _keys(annotation), {}
         is_mapping = not keys or any(leaf is str for leaf in _leaves(annotation))
         for key, item in value.items():
-            plain = key.strip().lower().replace("-", "_")
-            name = plain if plain in keys and key not in keys else key
+            name = _plain(key) if _plain(key) in keys and key not in keys else key
             if name in table:
                 raise GnssrxError(f"{path} gives {quoted(name)} twice: keep one")
             if isinstance(item, str) and get_args(keys.get(name)) == (Path, ...):

@@ -156,3 +156,11 @@ def test_a_full_disk_leaves_whole_records(tmp_path):
         "rows": "first\n",
         "whole": "old",
     }
+
+
+def test_python_keywords_merge_as_options_do(tmp_path):
+    (tmp_path / "s.toml").write_text("[input]\nformat = 'ci8'\nif = 1e6\nskip = 2\n[run]\nx = 1\n")
+    keywords = {"if_": 2e6, "input": {"skip": 3}, "nav": "a", "prior_sigma": (5, 1), "cn0": None}
+    settings = merge_settings(Example, keywords | {"config": str(tmp_path / "s.toml")})
+    assert settings.input == InputSettings(format="ci8", if_=2e6, skip=3)
+    assert (settings.nav, settings.prior_sigma) == ((Path("a"),), (5, 1))
