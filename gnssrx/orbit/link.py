@@ -22,13 +22,13 @@ from gnssrx.orbit.antenna import (
     read_pattern,
     transmit_pattern,
 )
+from gnssrx.orbit.frames import MOON_RADIUS_M
 from gnssrx.signals.catalog import SIGNALS
 
 SYSTEMS = {"G": "gps", "E": "galileo", "C": "beidou", "R": "glonass", "J": "qzss", "S": "sbas"}
 MEDIUM_RADII_M = {"G": 26_560e3, "E": 29_600e3, "C": 27_906e3, "R": 25_508e3}
 GEOSYNCHRONOUS_RADIUS_M = 42_164e3
 _BOLTZMANN_DBW = -228.6  # per kelvin and hertz
-_MOON_RADIUS_M = 1_737_400.0
 _LOW_BAND_WIDENING = 26.0 / 23.5  # the GPS main lobes at L5 and L1
 _BLEND_RADII_M = (8_500e3, 15_000e3)  # zenith below, Earth above: best for the PROBA-3 orbit
 
@@ -77,6 +77,9 @@ class LinkSettings(Settings):
     transmit_model: Annotated[Literal["iia", "iir", "iir-m"], AnyCase] = "iir-m"
     transmit_patterns: dict[str, Path] = Field(default_factory=dict)  # by satellite or signal
     side_lobe_ripple_db: float = Field(0.0, ge=0, le=60)
+    ground_power_dbw: dict[str, Annotated[float, Field(ge=-200, le=-100)]] = Field(
+        default_factory=dict
+    )
     excess_power_db: Decibels = 3.0  # over the guaranteed minimum
     noise_temperature_k: Positive = 290.0
     loss_db: Decibels = 0.0
@@ -84,19 +87,22 @@ class LinkSettings(Settings):
     mask_elevation_deg: float = Field(5.0, ge=0, lt=90)  # on the ground
     antenna: AntennaSettings = AntennaSettings()
 
-    @field_validator("transmit_patterns", mode="before")
+    @field_validator("transmit_patterns", "ground_power_dbw", mode="before")
     @classmethod
-    def _named(cls, value: Any) -> Any:
-        if isinstance(value, dict):
-            value = {str(key).strip().upper(): path for key, path in value.items()}
-            for key in value:
-                if key not in SERVICES and not (
-                    key[:1] in SYSTEMS and key[1:].isdigit() and len(key) == 3
-                ):
+    def _named(cls, table: Any) -> Any:
+        """Keys are signals or satellites."""
+        if isinstance(table, dict):
+            table = {str(key).strip().upper(): value for key, value in table.items()}
+            for key in table:
+                if key not in SERVICES and not is_sat(key):
                     raise ValueError(
-                        f"{key!r} is neither a signal ({', '.join(SERVICES)}) nor a satellite (G05)"
+                        f"{key!r} is no satellite (G05) or signal ({', '.join(SERVICES)})"
                     )
-        return value
+        return table
+
+
+def is_sat(name: str) -> bool:
+    return len(name) == 3 and name[0] in SYSTEMS and name[1:].isdecimal()
 
 
 def dot(a: Floats, b: Floats) -> Floats:
@@ -171,7 +177,7 @@ class LinkBudget:
         clear = lowest_m > EARTH_RADIUS_M + self._settings.mask_height_m
         if site.moon_m is not None:
             near_m = site.pos_m - site.moon_m
-            clear &= closest_approach_m(sat_m - site.moon_m, near_m) > _MOON_RADIUS_M
+            clear &= closest_approach_m(sat_m - site.moon_m, near_m) > MOON_RADIUS_M
         return clear
 
     def cn0_dbhz(self, sat: str, signal: str, site: Site, sat_m: Floats) -> Floats:
@@ -191,8 +197,9 @@ class LinkBudget:
         azimuth_deg = None if pattern.symmetric else yaw_azimuth_deg(sat_m, site.sun_m, ray_m)
         transmit_db = pattern.gain_dbi(angle_deg(ray_m, -sat_m), azimuth_deg)
         receive_db = self._receive.gain_dbi(angle_deg(site.boresight, -ray_m))
+        powers_dbw = settings.ground_power_dbw
         constant_db = (
-            service.ground_power_dbw
+            powers_dbw.get(sat, powers_dbw.get(signal, service.ground_power_dbw))
             + settings.excess_power_db
             + 20 * log10(sqrt(radius_m**2 - EARTH_RADIUS_M**2))
             - float(pattern.gain_dbi(np.array(edge_deg)))

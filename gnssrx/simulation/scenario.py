@@ -12,7 +12,7 @@ from gnssrx.core.oscillator import OSCILLATORS, Oscillator
 from gnssrx.core.settings import AnyCase, Names, Positive, Settings
 from gnssrx.core.time import GpsTime
 from gnssrx.frontends.layout import named_layout
-from gnssrx.orbit.link import SERVICES, SYSTEMS, LinkSettings, Vector
+from gnssrx.orbit.link import SERVICES, LinkSettings, Vector, is_sat
 
 LONGEST_S = 31 * 86_400.0
 
@@ -104,7 +104,7 @@ class ConstellationSettings(Settings):
     @classmethod
     def _named(cls, sats: tuple[str, ...]) -> tuple[str, ...]:
         for sat in sats:
-            if len(sat) != 3 or sat[0] not in SYSTEMS or not sat[1:].isdigit():
+            if not is_sat(sat):
                 raise ValueError(f"{sat!r} is not a satellite's name, such as G05 or E11")
         return sats
 

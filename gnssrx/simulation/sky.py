@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.time import GpsTime
 from gnssrx.formats.navigation import read_navigation
+from gnssrx.navdata.onair import scheduled
 from gnssrx.navdata.orbits import CLOCK, evaluate, orbit_row
 from gnssrx.navdata.records import Ephemeris, Ionosphere, LeapSeconds, TimeOffset
 from gnssrx.navdata.store import NavigationData
@@ -135,7 +136,7 @@ class Sky:
                     self._add_orbit(nominal.on_grid(almanac.to_ephemeris(start)))
                     covered[:] = True
                 continue
-            records = [given.select(sat, time) for time in times]
+            records = [scheduled(given, sat, time) or given.select(sat, time) for time in times]
             usable = np.array([bool(r and is_healthy(r, names[0])) for r in records])
             if not usable.any():
                 continue
