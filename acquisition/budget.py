@@ -12,7 +12,7 @@ from gnssrx.acquisition.statistics import normal_quantile, required_snr
 from gnssrx.core.oscillator import Oscillator
 from gnssrx.signals.signal import Signal
 
-MISS = 0.04  # each stage is planned to miss a signal of the stated C/N0 this rarely
+MISS = 0.04  # the grid is planned to miss a signal of the stated C/N0 this rarely
 HANDOVER_S = 0.1  # the least signal that a confirmation uses, for Doppler good to a few Hz
 FLOOR_LAGS = 256  # the least lags from which a noise floor is taken
 RATE_STEP = 3.0  # Doppler bins that one rate step gains over the dwell
@@ -24,6 +24,7 @@ MEMORY_BYTES = 160 * 2**20  # held during one pass over the window
 STACKS = 4  # sub-sample phases at which a long block's periods are added before resampling
 _SEGMENT_POINTS = 2**22
 _MAX_CANDIDATES = 48
+_CONFIRM_LOSS_DB = 0.2  # between its lags and bins
 
 # CPU seconds of one core of the reference machine (benchmarks/search_speed.py --model).
 _FFT_POINT_S = 2.2e-9  # product and transform, at 2048 points
@@ -221,8 +222,10 @@ def _add_reach(task: Task, x: SimpleNamespace) -> None:
     grid_dbhz = 10 * np.log10(snr / x.coherent_s) + mean_db + margin_db
 
     sums = x.confirm_s / x.confirm_coherent_s
-    snr = required_snr(task.pfa / x.confirm_cells, sums + 1, MISS) * (sums + 1) / sums
-    confirm_db = band_db + unknown_db + _wander(task, x.confirm_coherent_s, x.confirm_s)
+    snr = required_snr(task.pfa / x.confirm_cells, sums + 1, MISS / 2) * (sums + 1) / sums
+    confirm_db = (
+        band_db + _CONFIRM_LOSS_DB + unknown_db + _wander(task, x.confirm_coherent_s, x.confirm_s)
+    )
     confirm_dbhz = 10 * np.log10(snr / x.confirm_coherent_s) + confirm_db
     x.reach_dbhz = np.where(x.possible, np.maximum(grid_dbhz, confirm_dbhz), np.inf)
 

@@ -122,7 +122,7 @@ def _fit_phase(
     chirped = (np.cos(bends) - 1j * np.sin(bends)) * values.astype(np.complex64)
     spectra = np.abs(np.fft.fft(chirped, size)[:, near])
     row, column = np.unravel_index(np.argmax(spectra), spectra.shape)
-    if spectra[row, column] ** 2 < (math.log(spectra.size) + 5) * np.vdot(values, values).real:
+    if spectra[row, column] ** 2 < (math.log(spectra.size) + 6) * np.vdot(values, values).real:
         return None
 
     design = order * np.stack([2 * np.pi * elapsed_s, np.pi * elapsed_s**2, 0 * elapsed_s + 1])
@@ -134,7 +134,8 @@ def _fit_phase(
         level, variance = turned.real.mean(), turned.imag.var() + 1e-12
         inverse = np.linalg.inv(design @ design.T * level**2 / variance + prior)
         state += inverse @ (design @ turned.imag * level / variance - prior @ state)
-    return fit.moved(state), inverse[:2, :2], state[2]
+    # Near the threshold, the fits that pass are those whose scatter happens to be small.
+    return fit.moved(state), inverse[:2, :2] * (1 + variance / level**2), state[2]
 
 
 def _best_edge(sums: Sums, fit: Fit, snr: float, phase: float | None) -> tuple[int, bool]:
