@@ -60,7 +60,7 @@ def configuration(scenario, sats, changes):
             "pfa": 1e-4,
             "max_dwells": 2,
             "doppler_max": 5000 if scenario.on_ground else 45_000,
-            "doppler_step": 125,
+            "doppler_step": 125 if name == "E1" else 250,
             "blocking": "true",
             **changes.get("Acquisition", {}),
         },
@@ -108,12 +108,14 @@ def fix_errors(program, scenario, folder, changes=None):
         write_samples(stream, "ci8", file.write)
     sats = [link.sat for link in stream.links]
     (folder / "receiver.conf").write_text(configuration(scenario, sats, changes or {}))
+    # Large buffers halve its run time, but make a hand-over too stale for an orbit's code Doppler.
+    buffers = {"GR_CONF_DEFAULT_BUFFER_SIZE": "1048576" if scenario.on_ground else "65536"}
     try:
         with (folder / "output.txt").open("w") as output:
             subprocess.run(
                 [program, "--config_file=receiver.conf", "--log_dir=.", "--keyboard=false"],
                 cwd=folder,
-                env=os.environ | {"GR_CONF_DEFAULT_BUFFER_SIZE": "1048576"},
+                env=os.environ | buffers,
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 timeout=1800,

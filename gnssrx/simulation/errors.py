@@ -1,15 +1,18 @@
-"""Errors that no model removes: wandering ephemerides, the ionosphere in orbit, loop jitter."""
+"""What disturbs a range: wandering ephemerides, the atmosphere, and the loops' jitter."""
 
-from math import ceil, exp, pi, sqrt
+from math import ceil, exp, pi, radians, sqrt
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gnssrx.core.constants import EARTH_RADIUS_M, SPEED_OF_LIGHT_MPS
-from gnssrx.orbit.link import dot
+from gnssrx.navdata.records import Ionosphere
+from gnssrx.orbit.atmosphere import klobuchar_m, troposphere_m
+from gnssrx.orbit.geodesy import ecef_of, enu_axes
+from gnssrx.orbit.link import dot, unit
 from gnssrx.simulation.links import Floats
 from gnssrx.simulation.noise import random_key
-from gnssrx.simulation.scenario import ErrorSettings, ObservableSettings
+from gnssrx.simulation.scenario import ErrorSettings, ObservableSettings, Site
 
 IONOSPHERE_TOP_M = EARTH_RADIUS_M + 1000e3
 _KNOTS = 8  # in one correlation time
@@ -38,6 +41,24 @@ def slant_tecu(vtec_tecu: float, pos_m: Floats, sat_m: Floats) -> Floats:
         2 / 3 * IONOSPHERE_TOP_M**3 - IONOSPHERE_TOP_M**2 * EARTH_RADIUS_M + EARTH_RADIUS_M**3 / 3
     )
     return vtec_tecu * (far - near) / vertical
+
+
+def ground_delays_m(site: Site, model: Ionosphere, tow_s: Floats, sat_ecef_m: Floats) -> Floats:
+    """Two rows: the broadcast ionosphere's delay at L1, and the troposphere's."""
+    latitude, longitude = radians(site.latitude_deg), radians(site.longitude_deg)
+    rays = unit(sat_ecef_m - ecef_of(latitude, longitude, site.height_m))
+    east, north, up = enu_axes(latitude, longitude) @ rays.T
+    looks = np.column_stack([tow_s, np.arctan2(east, north), np.arcsin(np.clip(up, -1, 1))])
+    terms = np.array(model.alpha + model.beta)
+    return np.transpose(
+        [
+            (
+                klobuchar_m(terms, time_s, latitude, longitude, azimuth, elevation),
+                troposphere_m(latitude, site.height_m, elevation),
+            )
+            for time_s, azimuth, elevation in looks.tolist()
+        ]
+    )
 
 
 def code_jitter_m(

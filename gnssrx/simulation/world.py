@@ -5,15 +5,12 @@ receiver models it, and an error in either shows as a disagreement.
 """
 
 from dataclasses import dataclass
-from math import radians
 
 import numpy as np
 
 from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
-from gnssrx.orbit.atmosphere import klobuchar_m, troposphere_m
-from gnssrx.orbit.geodesy import enu_axes
 from gnssrx.orbit.link import SERVICES, SYSTEMS, LinkBudget, Site, boresight, dot, unit
-from gnssrx.simulation.errors import ephemeris_error, slant_tecu
+from gnssrx.simulation.errors import ephemeris_error, ground_delays_m, slant_tecu
 from gnssrx.simulation.links import Floats
 from gnssrx.simulation.motion import Motion, View
 from gnssrx.simulation.scenario import Scenario
@@ -21,6 +18,7 @@ from gnssrx.simulation.sky import Sky
 
 _GRAVITY_M3PS2 = 3.986e14  # only to bend a satellite's path over the light time
 _TECU_M = 40.3e16 / L1_HZ**2  # delay at L1
+_RATE_STEP_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Survey:
     cn0_dbhz: Floats  # -inf where there is no signal
     code_m: Floats  # range, with the satellite's clock and the atmosphere
     carrier_m: Floats
-    rate_mps: Floats  # without the atmosphere's
+    rate_mps: Floats  # of the carrier
     directions: Floats  # unit vectors to the satellite, on a last axis
     radius_m: Floats  # of the receiver, by time
 
@@ -61,17 +59,21 @@ class World:
         directions = np.empty((*code_m.shape, 3))
         row = 0
         for sat, satellite in self.sky.satellites.items():
-            sat_m, range_m, rate, on_air = self._path(sat, time_s, view)
+            fixed, on_air = satellite.states(time_s)
+            sent, range_m, rate = self._path(sat, time_s, view, fixed)
+            sat_m = sent[:, :3]
             in_view = on_air & self._budget.clear(site, sat_m)
-            direction = unit(sat_m - view.pos_m)
-            ionosphere_m, troposphere_m = self._atmosphere_m(time_s, view, sat_m, direction)
+            air_m, later_m = self._atmosphere_m(time_s, view, sent, fixed)
+            air_mps = (later_m - air_m) / _RATE_STEP_S
             for name, group_delay_s in satellite.signals.items():
                 budget_dbhz = self._budget.cn0_dbhz(sat, name, site, sat_m)
                 cn0_dbhz[row] = np.where(in_view, budget_dbhz, -np.inf)
-                common_m = range_m + troposphere_m + group_delay_s * SPEED_OF_LIGHT_MPS
-                dispersive_m = ionosphere_m * (L1_HZ / SERVICES[name].carrier_hz) ** 2
-                code_m[row], carrier_m[row] = common_m + dispersive_m, common_m - dispersive_m
-                rate_mps[row], directions[row] = rate, direction
+                common_m = range_m + air_m[1] + group_delay_s * SPEED_OF_LIGHT_MPS
+                dispersion = (L1_HZ / SERVICES[name].carrier_hz) ** 2
+                code_m[row] = common_m + dispersion * air_m[0]
+                carrier_m[row] = common_m - dispersion * air_m[0]
+                rate_mps[row] = rate + air_mps[1] - dispersion * air_mps[0]
+                directions[row] = unit(sat_m - view.pos_m)
                 row += 1
         if link.strongest:
             self._keep_strongest(cn0_dbhz, link.strongest)
@@ -82,10 +84,9 @@ class World:
         return Survey(cn0_dbhz, code_m, carrier_m, rate_mps, directions, radius_m)
 
     def _path(
-        self, sat: str, time_s: Floats, view: View
-    ) -> tuple[Floats, Floats, Floats, np.ndarray]:
-        """The satellite's place when it sent; range and rate less its clock; whether it is on."""
-        states, on_air = self.sky.satellites[sat].states(time_s)
+        self, sat: str, time_s: Floats, view: View, states: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The satellite's celestial state when it sent, and range and rate less its clock."""
         pos_m, vel_mps = np.hsplit(np.einsum("nij,nj->ni", view.from_ecef, states[:, :6]), 2)
         clock_m, drift_mps = SPEED_OF_LIGHT_MPS * states[:, 6:].T
         offset_s = self.scenario.errors.system_offset_s.get(SYSTEMS[sat[0]], 0.0)  # type: ignore[call-overload]
@@ -109,42 +110,31 @@ class World:
             sent_m = pos_m - flight_s * (vel_mps - 0.5 * flight_s * accel_mps2)
         ray_m = sent_m - view.pos_m
         range_m = np.sqrt(dot(ray_m, ray_m))
-        away_mps = dot(ray_m, vel_mps - flight_s * accel_mps2) / range_m
+        sent_mps = vel_mps - flight_s * accel_mps2
+        away_mps = dot(ray_m, sent_mps) / range_m
         rate_mps = (away_mps - dot(ray_m, view.vel_mps) / range_m) / (
             1 + away_mps / SPEED_OF_LIGHT_MPS
         )
         range_m -= clock_m - drift_mps * flight_s[:, 0]
-        return sent_m, range_m, rate_mps - drift_mps, on_air
+        return np.hstack([sent_m, sent_mps]), range_m, rate_mps - drift_mps
 
-    def _atmosphere_m(
-        self, time_s: Floats, view: View, sat_m: Floats, direction: Floats
-    ) -> tuple[Floats | float, Floats | float]:
-        """The ionosphere's delay at L1, and the troposphere's."""
+    def _atmosphere_m(self, time_s: Floats, view: View, sent: Floats, fixed: Floats) -> Floats:
+        """The ionosphere's delay at L1 and the troposphere's, now and `_RATE_STEP_S` later.
+
+        The satellite's states are celestial when it sent, and Earth-fixed.
+        """
         errors, site = self.scenario.errors, self.scenario.trajectory.site
-        if site is None or not self.scenario.on_ground:
-            slant = slant_tecu(errors.vtec_tecu, view.pos_m, sat_m) if errors.vtec_tecu else 0.0
-            return slant * _TECU_M, 0.0
-        if not errors.atmosphere:
-            return 0.0, 0.0
-        latitude, longitude = radians(site.latitude_deg), radians(site.longitude_deg)
-        fixed = np.einsum("nji,nj->in", view.from_ecef[:, :3, :3], direction)
-        east, north, up = enu_axes(latitude, longitude) @ fixed
-        azimuth, elevation = np.arctan2(east, north), np.arcsin(np.clip(up, -1, 1))
-        model = self.sky.navigation.ionosphere(self.start)
-        assert model is not None
-        terms = np.array(model.alpha + model.beta)
-        rays = list(
-            zip(
-                (self.start.tow_s + time_s).tolist(),
-                azimuth.tolist(),
-                elevation.tolist(),
-                strict=True,
-            )
-        )
-        return (
-            np.array([klobuchar_m(terms, t, latitude, longitude, a, e) for t, a, e in rays]),
-            np.array([troposphere_m(latitude, site.height_m, e) for _, _, e in rays]),
-        )
+        delays_m = np.zeros((2, 2, len(time_s)))
+        for out, step_s in zip(delays_m, (0.0, _RATE_STEP_S), strict=True):
+            if not self.scenario.on_ground and errors.vtec_tecu:
+                ends_m = view.pos_m + view.vel_mps * step_s, sent[:, :3] + sent[:, 3:] * step_s
+                out[0] = slant_tecu(errors.vtec_tecu, *ends_m) * _TECU_M
+            elif site and self.scenario.on_ground and errors.atmosphere:
+                model = self.sky.navigation.ionosphere(self.start)
+                assert model is not None
+                tow_s = self.start.tow_s + time_s + step_s
+                out[:] = ground_delays_m(site, model, tow_s, fixed[:, :3] + fixed[:, 3:6] * step_s)
+        return delays_m
 
     def _keep_strongest(self, cn0_dbhz: Floats, count: int) -> None:
         """Satellites are ranked within each system, on their first signal."""
