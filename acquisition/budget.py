@@ -93,7 +93,8 @@ def _layout(task: Task, options: list[Scheme]) -> SimpleNamespace:
     if task.dwell_s is None:
         snr = 10 ** (task.cn0_dbhz / 10 - 0.2) * x.coherent_s
         sums = np.ceil((20 / snr + 40 / snr**2) * np.geomspace(0.15, 8.0, 36))
-        sums = np.maximum(sums, np.where(x.method == "plain", 3, 1))  # a bit edge can spoil one
+        spoilable = (x.method == "plain") & (x.block > 1)  # one block, by a bit edge
+        sums = np.maximum(sums, np.where(spoilable, 3, 1))
     else:
         sums = np.maximum(1, np.round(task.dwell_s / (x.stride * x.block_s)))
     x.possible = most >= 1

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gnssrx.acquisition.budget import CONFIRM_BINS, RATE_STEP
 from gnssrx.acquisition.correlators import Correlators
 from gnssrx.acquisition.course import Chunk, Course, whole_periods
-from gnssrx.acquisition.grid import Grid, Peak
+from gnssrx.acquisition.grid import Grid
 from gnssrx.acquisition.grid_kernels import combine, fill_phasors
 from gnssrx.acquisition.refine import Fit, Sums, refine
 from gnssrx.acquisition.schemes import frame, known_signs, window_terms
@@ -43,12 +43,10 @@ def _around(reach: float, step: float) -> NDArray[np.float64]:
 
 
 class Confirmation:
-    """Correlates each code period of the window along one peak's course."""
+    """Correlates each code period of the window along one candidate's course."""
 
-    def __init__(self, stream: SampleStream, grid: Grid, peak: Peak) -> None:
-        self.grid, self._peak = grid, peak
-        signal = grid.signal
-        course = self._course = grid.course_of(peak)
+    def __init__(self, stream: SampleStream, grid: Grid, course: Course) -> None:
+        self.grid, self._course, signal = grid, course, grid.signal
         # On a subcarrier the lags reach the main peak from either side peak.
         self._lags = 15 if signal.subcarrier_halves > 1 else 9
         waveform = signal.waveform(grid.prediction.sat, signal.tracked)
@@ -106,7 +104,10 @@ class Confirmation:
         span_hzps = 3 * self.grid.prediction.doppler_rate_sigma_hzps
         rate_step = RATE_STEP * step_hz / plan.dwell_s
         rates = _around(min(span_hzps, plan.rate_step_hzps), rate_step)
-        rates = rates[np.abs(rates + self._peak.rate_hzps) <= max(span_hzps, 0) + rate_step / 2]
+        rates = rates[
+            np.abs(rates + self._course.rate_hzps - self.grid.course.rate_hzps)
+            <= span_hzps + rate_step / 2
+        ]
         reach_hz = min(plan.doppler_step_hz, 6 * self.grid.prediction.doppler_sigma_hz + step_hz)
         offsets = _around(reach_hz + span_hzps * abs(middle_s - self.grid.middle_s), step_hz)
 

@@ -133,11 +133,9 @@ class _Canceller:
 class _Cancelled(_Derived):
     """For one reader, who goes through the window in order, as often as it likes."""
 
-    def __init__(
-        self, source: SampleStream, first: int, stop: int, strong: Sequence[Detection]
-    ) -> None:
+    def __init__(self, source: SampleStream, first: int, strong: Sequence[Detection]) -> None:
         super().__init__(source)
-        self._origin, self._stop, self._size = first, stop, round(_CELL_S * self.sample_rate_hz)
+        self._origin, self._size = first, round(_CELL_S * self.sample_rate_hz)
         strongest_first = sorted(strong, key=lambda found: -found.cn0_dbhz)
         self._cancellers = [_Canceller(source, found) for found in strongest_first]
         self._cells: dict[int, Samples] = {}
@@ -145,7 +143,7 @@ class _Cancelled(_Derived):
     def _cell(self, cell: int) -> Samples:
         if cell not in self._cells:
             first = self._origin + cell * self._size
-            samples = np.array(self._source.read(first, min(self._size, self._stop - first)))
+            samples = np.array(self._source.read(first, self._size))
             for canceller in self._cancellers if samples.size else ():
                 canceller.cancel(cell, samples, first)
             self._cells = {n: held for n, held in self._cells.items() if n == cell - 1}
@@ -153,7 +151,7 @@ class _Cancelled(_Derived):
         return self._cells[cell]
 
     def read(self, start: int, count: int) -> Samples:
-        start, stop = start - self._origin, min(start + count, self._stop) - self._origin
+        start, stop = start - self._origin, start + count - self._origin
         pieces = [
             self._cell(cell)[:, max(0, start - cell * self._size) : stop - cell * self._size]
             for cell in range(start // self._size, (stop - 1) // self._size + 1)
@@ -161,8 +159,6 @@ class _Cancelled(_Derived):
         return np.concatenate(pieces, axis=1)
 
 
-def without_signals(
-    stream: SampleStream, first: int, stop: int, strong: Sequence[Detection]
-) -> SampleStream:
-    """Samples ``first`` to ``stop`` with these signals cancelled."""
-    return _Cancelled(stream, first, stop, strong) if strong else stream
+def without_signals(stream: SampleStream, first: int, strong: Sequence[Detection]) -> SampleStream:
+    """The stream from sample ``first`` on, with these signals cancelled."""
+    return _Cancelled(stream, first, strong) if strong else stream

@@ -16,6 +16,9 @@ from gnssrx.core.records import Detection
 Doubles = NDArray[np.float64]
 _CERTAIN_NATS = 7.0  # the odds for one bit edge against all others: 1000 to 1
 _CODE_FLOOR = 0.02  # elements: what interpolation and the replicas' placing leave
+_LONGEST_S = 15.0
+_WEAK_DBHZ, _GOOD_HZ = 25.0, 0.7  # a loop pulls in by itself above that level, or within that σ
+_SQUARED_SNR = 50.0  # at which a chirp hardly ever hides
 _LEAST_WINDOWS = 25  # fewer cannot show that the carrier is coherent
 
 
@@ -122,7 +125,8 @@ def _fit_phase(
     chirped = (np.cos(bends) - 1j * np.sin(bends)) * values.astype(np.complex64)
     spectra = np.abs(np.fft.fft(chirped, size)[:, near])
     row, column = np.unravel_index(np.argmax(spectra), spectra.shape)
-    if spectra[row, column] ** 2 < (math.log(spectra.size) + 6) * np.vdot(values, values).real:
+    # About one chirp in eight is independent; noise passes in one fit of a few hundred.
+    if spectra[row, column] ** 2 < (math.log(spectra.size / 8) + 7) * np.vdot(values, values).real:
         return None
 
     design = order * np.stack([2 * np.pi * elapsed_s, np.pi * elapsed_s**2, 0 * elapsed_s + 1])
@@ -191,7 +195,18 @@ def _coherent_span_s(grid: Grid, oscillator: Oscillator, order: int) -> float:
     walk = grid.signal.carrier_hz**2 * oscillator.frequency_density_ps
     accel = JERK_PER_S * 3 * grid.prediction.doppler_rate_sigma_hzps
     by_clock = 0.25 * 2700 / ((2 * np.pi * order) ** 2 * walk + 1e-12)
-    return min(grid.plan.dwell_s, min(by_clock, 20 / (order * accel + 1e-12)) ** (1 / 3))
+    return min(by_clock, 20 / (order * accel + 1e-12)) ** (1 / 3)
+
+
+def dwell_for_phase_s(grid: Grid, found: Detection, oscillator: Oscillator) -> float:
+    """The dwell at which a weak signal's phase could be fitted; 0 if that would not help."""
+    if grid.first_period is not None or grid.signal.pilot or found.cn0_dbhz > _WEAK_DBHZ:
+        return 0.0
+    window_s = grid.plan.confirm_periods * grid.course.period_s
+    snr = 10 ** (found.cn0_dbhz / 10) * window_s
+    needed_s = _SQUARED_SNR * (1 + 4 / snr + 2 / snr**2) * window_s
+    dwell_s = min(needed_s, _coherent_span_s(grid, oscillator, 2), _LONGEST_S)
+    return dwell_s if dwell_s > needed_s / 2 and found.doppler_sigma_hz > _GOOD_HZ else 0.0
 
 
 def _prior(grid: Grid, course: Course, time_s: float) -> tuple[Doubles, Doubles]:
@@ -232,8 +247,13 @@ def refine(
     start_fit, sigmas = fit, _start_sigmas(fit, covariance, dwell_s, grid, oscillator)
 
     order = 1 if signal.pilot or grid.plan.scheme.method == "wiped" else 2
-    span_s = _coherent_span_s(grid, oscillator, order)
-    if phased := _fit_phase(sums, fit, covariance, span_s, order):
+    span_s = min(dwell_s, _coherent_span_s(grid, oscillator, order))
+    # An edge that is a tenth of a symbol off halves the power of the squares.
+    slips = (0,) if certain or sums.edges < 10 else (0, 1, -1, 2, -2, 3, -3)
+    tries = (replace(fit, edge=(fit.edge + slip) % sums.edges) for slip in slips)
+    if phased := next(
+        filter(None, (_fit_phase(sums, f, covariance, span_s, order) for f in tries)), None
+    ):
         tighter = _start_sigmas(*phased[:2], span_s, grid, oscillator)
         if tighter[0] < sigmas[0]:
             start_fit, sigmas = phased[0], tighter

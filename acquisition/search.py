@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 from gnssrx.acquisition.budget import MEMORY_BYTES
 from gnssrx.acquisition.confirm import Confirmation, Verdict, held_bytes
 from gnssrx.acquisition.correlators import NoiseMeter
-from gnssrx.acquisition.course import Chunk, chunks, window_samples
+from gnssrx.acquisition.course import Chunk, Course, chunks, window_samples
 from gnssrx.acquisition.folding import Folder
 from gnssrx.acquisition.grid import Grid, Peak, Slab
 from gnssrx.acquisition.interference import without_signals, without_spurs
 from gnssrx.acquisition.plan import TooShort, plan_search
+from gnssrx.acquisition.refine import dwell_for_phase_s
 from gnssrx.acquisition.schemes import known_signs
 from gnssrx.acquisition.screening import CLUTTER_RATIO, Screen, needs_screening
 from gnssrx.acquisition.settings import SearchSettings
+from gnssrx.acquisition.statistics import threshold
 from gnssrx.core.oscillator import Oscillator
 from gnssrx.core.records import Detection, Prediction, Progress
 from gnssrx.core.stream import SampleStream
@@ -32,7 +35,7 @@ _HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
 @dataclass(frozen=True)
 class _Candidate:
     grid: Grid
-    peak: Peak
+    course: Course
     clutter_hz: float  # the C/N0, as a ratio, that all lags of its bin show
 
 
@@ -71,7 +74,7 @@ def _candidates(grid: Grid, slabs: Sequence[Slab]) -> list[_Candidate]:
     if not peaks:
         return []
     # Beside a peak that noise cannot have made, the lesser ones are its side lobes.
-    sure = peaks[0].score - 1 > 9 / math.sqrt(plan.sums) + 25 / plan.sums
+    sure = peaks[0].score * plan.sums > threshold(plan.confirm_tail, plan.sums)
     least = 1 + (peaks[0].score - 1) / 2 if sure else 0.0
     kept: list[Peak] = []
     for peak in peaks:
@@ -87,7 +90,9 @@ def _candidates(grid: Grid, slabs: Sequence[Slab]) -> list[_Candidate]:
     floor = sorted(slab.floor for slab in slabs)[len(slabs) // 2] or math.inf
     chance = 5 / math.sqrt(plan.sums * grid.width / 2)
     return [
-        _Candidate(grid, peak, max(0.0, peak.floor / floor - 1 - chance) / plan.coherent_s)
+        _Candidate(
+            grid, grid.course_of(peak), max(0.0, peak.floor / floor - 1 - chance) / plan.coherent_s
+        )
         for peak in kept
     ]
 
@@ -176,7 +181,7 @@ class _Search:
     def _judge(
         self, stream: SampleStream, batch: list[_Candidate]
     ) -> Iterator[tuple[Grid, Verdict]]:
-        checks = self._run([partial(Confirmation, stream, c.grid, c.peak) for c in batch])
+        checks = self._run([partial(Confirmation, stream, c.grid, c.course) for c in batch])
         meter = NoiseMeter()
         self._read(stream, [c.grid for c in batch], [meter.feed, *(c.feed for c in checks)])
         noise = meter.autocorrelation()
@@ -188,7 +193,7 @@ class _Search:
                 if clear and cn0_dbhz > candidate.grid.plan.reach_dbhz - _LUCK_DB:
                     yield candidate.grid, verdict
 
-    def screen(self, stream: SampleStream, verdicts: dict[Grid, Verdict]) -> dict[Grid, Detection]:
+    def screen(self, stream: SampleStream, verdicts: dict[Grid, Verdict]) -> dict[Grid, Verdict]:
         """Those that are not ghosts."""
         screens = {
             grid: Screen(stream, grid, verdict.course)
@@ -198,7 +203,22 @@ class _Search:
         if screens:
             self._read(stream, list(screens), [screen.feed for screen in screens.values()])
         ghosts = {grid for grid, screen in screens.items() if screen.is_ghost()}
-        return {grid: found.detection for grid, found in verdicts.items() if grid not in ghosts}
+        return {grid: found for grid, found in verdicts.items() if grid not in ghosts}
+
+    def prolong(
+        self, stream: SampleStream, verdicts: dict[Grid, Verdict], limit: Callable[[float], float]
+    ) -> dict[Grid, Verdict]:
+        """Weak signals are measured again over a longer window, as far as ``limit`` allows it."""
+        longer = {}
+        for grid, verdict in verdicts.items():
+            dwell_s = limit(dwell_for_phase_s(grid, verdict.detection, self._oscillator))
+            if dwell_s > 1.15 * grid.plan.dwell_s:
+                longer[grid] = copy(grid)
+                longer[grid].plan = replace(grid.plan, dwell_s=dwell_s)
+        again = self.confirm(
+            stream, [_Candidate(longer[g], verdicts[g].course, 0.0) for g in longer]
+        )
+        return verdicts | {grid: again[own] for grid, own in longer.items() if own in again}
 
 
 def available_s(stream: SampleStream, time_s: float) -> float:
@@ -211,6 +231,14 @@ def available_s(stream: SampleStream, time_s: float) -> float:
     return min(limits)
 
 
+def _assured_s(stream: SampleStream, time_s: float, wanted_s: float) -> float:
+    """How much of ``wanted_s`` is really there: a pipe shows its end only when it is read."""
+    wanted_s = min(wanted_s, available_s(stream, time_s))
+    if stream.sample_count is None:
+        stream.read(window_samples(stream, time_s, wanted_s)[1] - 1, 1)
+    return min(wanted_s, available_s(stream, time_s))
+
+
 def _grids(
     stream: SampleStream,
     predictions: Sequence[Prediction],
@@ -219,7 +247,7 @@ def _grids(
     settings: SearchSettings,
 ) -> list[Grid]:
     """The grids of the predictions for which the stream is long enough."""
-    time_s, length = predictions[0].time_s, stream.sample_count
+    time_s = predictions[0].time_s
     grids, limit_s = [], available_s(stream, time_s)
     for prediction in predictions:
         try:
@@ -227,11 +255,9 @@ def _grids(
         except TooShort:
             continue
         grids.append(Grid(prediction, plan))
-    if grids and length is None:  # a pipe may end inside the window
-        stop = window_samples(stream, time_s, max(grid.plan.dwell_s for grid in grids))[1]
-        stream.read(stop - 1, 1)
-        if stream.sample_count is not None:
-            return _grids(stream, predictions, cn0_dbhz, oscillator, settings)
+    dwell_s = max((grid.plan.dwell_s for grid in grids), default=0.0)
+    if grids and _assured_s(stream, time_s, dwell_s) < min(dwell_s, limit_s):
+        return _grids(stream, predictions, cn0_dbhz, oscillator, settings)
     return grids
 
 
@@ -264,8 +290,14 @@ def search(
     grids = _grids(stream, predictions, cn0_dbhz, oscillator, settings) if predictions else []
     if not grids:
         return []
-    window = window_samples(stream, predictions[0].time_s, max(g.plan.dwell_s for g in grids))
-    stream = without_spurs(stream, *window)
+    time_s, dwell_s, source = predictions[0].time_s, max(g.plan.dwell_s for g in grids), stream
+    stream = without_spurs(stream, *window_samples(stream, time_s, dwell_s))
+    first = window_samples(stream, time_s, 0.0)[0]
+
+    def limit_s(wanted_s: float) -> float:
+        wanted_s = min(wanted_s, settings.dwell_s or settings.max_dwell_s)
+        return _assured_s(source, time_s, wanted_s) if wanted_s > dwell_s else 0.0
+
     sought = {(prediction.signal, prediction.sat) for prediction in predictions}
     strong = [
         found
@@ -279,9 +311,9 @@ def search(
     workers = Workers(threads)
     try:
         passes = _Search(grids, oscillator, workers, progress)
-        cleaned = without_signals(stream, *window, strong)
+        cleaned = without_signals(stream, first, strong)
         candidates = passes.propose(cleaned)
-        accepted: dict[Grid, Detection] = {}
+        accepted: dict[Grid, Verdict] = {}
         # What could be a ghost of a new detection must pass again with that one cancelled.
         while candidates:
             verdicts = passes.confirm(cleaned, candidates)
@@ -291,10 +323,12 @@ def search(
                 for grid, weak in found.items()
                 if any(_overpowers(d, weak.signal, weak.sat, weak.cn0_dbhz) for d in found.values())
             }
-            accepted |= passes.screen(cleaned, {g: verdicts[g] for g in found if g not in suspects})
+            real = passes.screen(cleaned, {g: verdicts[g] for g in found if g not in suspects})
+            accepted |= passes.prolong(cleaned, real, limit_s)
+            strong += [accepted[grid].detection for grid in real]
             candidates = [candidate for candidate in candidates if candidate.grid in suspects]
             if candidates:
-                cleaned = without_signals(stream, *window, [*strong, *accepted.values()])
+                cleaned = without_signals(stream, first, strong)
     finally:
         workers.close()
-    return [accepted[grid] for grid in grids if grid in accepted]
+    return [accepted[grid].detection for grid in grids if grid in accepted]
