@@ -1,0 +1,250 @@
+"""A Gaussian estimate of named states, kept as a triangular square root of its covariance.
+
+A clock that is seconds off and a carrier good to millimetres differ by 10²³ in variance, which a
+covariance matrix cannot hold. The square root can, and it cannot turn indefinite.
+"""
+
+import math
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gnssrx.core.jit import vector_kernel
+from gnssrx.orbit.geodesy import Floats
+
+GATE = 5.0  # σ: a row that lies further from what all else says is left out
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Measurements with independent errors, linearised at the estimate."""
+
+    design: Floats  # by row and state; states added later count as zero
+    misfit: Floats  # measured minus modelled
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An update that has been worked out, and may be accepted."""
+
+    step: Floats
+    root: Floats
+    used: NDArray[np.bool_]
+    residual: Floats  # after the update
+    spread: Floats  # the residual's variance
+    cost: float  # -2 ln(likelihood), with a fixed price for each row left out
+    noise: Floats | None  # what was added to the estimate first
+
+
+@dataclass
+class Stage:
+    """One update, with all that happened since the one before: what a smoother needs."""
+
+    transition: Floats
+    noise: Floats
+    step: Floats = field(default_factory=lambda: np.empty(0))
+    root: Floats = field(default_factory=lambda: np.empty(0))
+
+
+class Estimate:
+    """The covariance is ``root.T @ root``. Noise is given likewise: one row for each source.
+
+    Unless a block says otherwise, a state is first-order Gauss-Markov about zero.
+    """
+
+    def __init__(self) -> None:
+        self.index: dict[Hashable, int] = {}
+        self.mean, self.root = np.empty(0), np.empty((0, 0))
+        self.decay_ps, self.density = np.empty(0), np.empty(0)
+        self.stages: list[Stage] | None = None  # set to a list to have every update recorded
+        self._since: Stage | None = None
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def add(
+        self,
+        key: Hashable,
+        value: float,
+        sigma: float,
+        correlation_s: float = math.inf,
+        density: float | None = None,
+    ) -> int:
+        """Append a state and return its index. ``density`` defaults to what keeps σ steady."""
+        at = self.add_block([key], [value], np.array([[sigma]]))
+        self.decay_ps[at] = 1.0 / correlation_s
+        self.density[at] = 2.0 * sigma**2 / correlation_s if density is None else density
+        return at
+
+    def add_block(self, keys: Sequence[Hashable], values: ArrayLike, root: Floats) -> int:
+        """Append constant states, independent of the others, and return the first one's index."""
+        at, size = len(self), len(self) + len(keys)
+        self.index.update((key, at + offset) for offset, key in enumerate(keys))
+        grown, zeros = np.zeros((size, size)), np.zeros(len(keys))
+        grown[:at, :at], grown[at:, at:] = self.root, triangular(root)
+        self.root, self.mean = grown, np.concatenate([self.mean, np.asarray(values)])
+        self.decay_ps = np.concatenate([self.decay_ps, zeros])
+        self.density = np.concatenate([self.density, zeros])
+        if since := self._since:
+            since.transition = np.pad(since.transition, ((0, len(keys)), (0, 0)))
+            since.noise = np.vstack([widened(since.noise, size), grown[at:]])
+        return at
+
+    def remove(self, keys: Collection[Hashable]) -> None:
+        """Forget states, keeping what they taught about the rest. Indices change."""
+        if not keys:
+            return
+        names = [key for key in self.index if key not in keys]
+        kept = np.array([self.index[key] for key in names])
+        self.index = {key: at for at, key in enumerate(names)}
+        self.mean, self.root = self.mean[kept], triangular(self.root[:, kept])
+        self.decay_ps, self.density = self.decay_ps[kept], self.density[kept]
+        if since := self._since:
+            since.transition, since.noise = since.transition[kept], since.noise[:, kept]
+
+    def transform(self, mean: Floats, transition: Floats, noise: Floats) -> None:
+        self.mean, self.root = mean, triangular(np.concatenate([self.root @ transition.T, noise]))
+        if since := self._since:
+            since.transition = transition @ since.transition
+            since.noise = np.concatenate([since.noise @ transition.T, noise])
+            if len(since.noise) > 3 * len(mean):
+                since.noise = triangular(since.noise)
+
+    def disturb(self, noise: Floats) -> None:
+        self.transform(self.mean, np.eye(len(self)), widened(noise, len(self)))
+
+    def covariance(self, states: slice) -> Floats:
+        columns = self.root[:, states]
+        return columns.T @ columns
+
+    def trial(self, rows: Rows, noise: Floats | None = None, gate: float = GATE) -> Outcome:
+        """The update by ``rows``, less outliers, supposing that ``noise`` came first."""
+        size, count, prior = len(self), len(rows.misfit), self.root
+        if noise is not None:
+            noise = widened(noise, size)
+            prior = triangular(np.concatenate([prior, noise]))
+        root, work, fits = np.empty((size, size)), np.empty((3, size)), np.empty((2, count))
+        used, design = np.ones(count, np.bool_), widened(rows.design, size)
+        cost = _update(prior, design, rows.misfit, rows.variance, gate, root, work, fits, used)
+        return Outcome(work[0], root, used, fits[0], fits[1], cost, noise)
+
+    def accept(self, outcome: Outcome) -> None:
+        self.mean, self.root = self.mean + outcome.step, outcome.root
+        if self.stages is not None:
+            stage = self._since or Stage(np.empty((len(self), 0)), np.empty((0, len(self))))
+            if outcome.noise is not None:
+                stage.noise = np.concatenate([stage.noise, outcome.noise])
+            stage.step, stage.root = outcome.step, outcome.root
+            self.stages.append(stage)
+            self._since = Stage(np.eye(len(self)), np.empty((0, len(self))))
+
+
+def widened(matrix: Floats, size: int) -> Floats:
+    """With zero columns up to ``size``."""
+    if matrix.shape[1] == size and matrix.flags.c_contiguous:
+        return matrix
+    wide = np.zeros((len(matrix), size))
+    wide[:, : matrix.shape[1]] = matrix
+    return wide
+
+
+def triangular(sources: Floats) -> Floats:
+    """The lower-triangular root of ``sources.T @ sources``."""
+    root = np.zeros((sources.shape[1], sources.shape[1]))
+    _fold(np.array(sources, np.float64, order="C"), root)
+    return root
+
+
+def root_of(covariance: Floats) -> Floats:
+    """A square root, even of a matrix that is singular or has wildly different scales."""
+    sigmas = np.sqrt(np.maximum(covariance.diagonal(), 1e-30))
+    values, vectors = np.linalg.eigh(covariance / sigmas / sigmas[:, None])
+    return np.sqrt(np.maximum(values, 1e-15))[:, None] * vectors.T * sigmas
+
+
+@vector_kernel
+def _fold(sources: Floats, root: Floats) -> None:
+    """Givens rotations. Zeros are skipped, so a source that is nearly in place costs little."""
+    for row in range(len(sources)):
+        source = sources[row]
+        for j in range(len(source) - 1, -1, -1):
+            if abs(source[j]) < 1e-100:
+                continue
+            target = root[j]
+            size = math.sqrt(target[j] ** 2 + source[j] ** 2)
+            cosine, sine = target[j] / size, source[j] / size
+            target[j] = size
+            for i in range(j):
+                a, b = target[i], source[i]
+                target[i], source[i] = cosine * a + sine * b, cosine * b - sine * a
+
+
+@vector_kernel
+def _project(root: Floats, row: Floats, out: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(row)):
+        if row[i] != 0.0:
+            for j in range(i, len(out)):
+                out[j] += root[j, i] * row[i]
+
+
+@vector_kernel
+def _update(
+    prior: Floats,
+    design: Floats,
+    misfit: Floats,
+    variance: Floats,
+    gate: float,
+    root: Floats,
+    work: Floats,
+    fits: Floats,
+    used: NDArray[np.bool_],
+) -> float:
+    """Carlson's update, row by row. While a residual fails the gate, the worst row is dropped."""
+    size, step, seen, gain = len(prior), work[0], work[1], work[2]
+    while True:
+        for j in range(size):
+            step[j] = 0.0
+            for i in range(size):
+                root[j, i] = prior[j, i]
+        cost = 0.0
+        for n in range(len(misfit)):
+            if not used[n]:
+                cost += gate * gate + math.log(variance[n])
+                continue
+            _project(root, design[n], seen)
+            total, innovation = variance[n], misfit[n]
+            for j in range(size):
+                innovation -= design[n, j] * step[j]
+                gain[j] = 0.0
+            for j in range(size):
+                part, source = seen[j], root[j]
+                if part != 0.0:
+                    before, total = total, total + part * part
+                    keep = math.sqrt(before / total)
+                    mix = part * keep / before
+                    for i in range(j + 1):
+                        old = source[i]
+                        source[i] = keep * old - mix * gain[i]
+                        gain[i] += part * old
+            for j in range(size):
+                step[j] += gain[j] * (innovation / total)
+            cost += innovation * innovation / total + math.log(total)
+        worst, worst_test = -1, gate * gate
+        for n in range(len(misfit)):
+            _project(root, design[n], seen)
+            residual, explained = misfit[n], 0.0
+            for j in range(size):
+                residual -= design[n, j] * step[j]
+                explained += seen[j] * seen[j]
+            spread = max(variance[n] + (-explained if used[n] else explained), 1e-9 * variance[n])
+            fits[0, n], fits[1, n] = residual, spread
+            if used[n] and residual * residual > worst_test * spread:
+                worst, worst_test = n, residual * residual / spread
+        if worst < 0:
+            return cost
+        used[worst] = False

@@ -1,0 +1,75 @@
+"""The one extended Kalman filter. Blocks move its states on; measurement models give it `Rows`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gnssrx.core.time import GpsTime
+from gnssrx.navigation.estimate import Estimate, Rows, widened
+from gnssrx.orbit.geodesy import Floats
+
+
+class Diverged(Exception):
+    """The estimate cannot be carried on. The message says why."""
+
+
+@dataclass
+class Step:
+    """A time update in the making. It starts as each state's own decay, and blocks write on it."""
+
+    start: GpsTime
+    duration_s: float  # may be zero or negative
+    mean: Floats
+    transition: Floats
+    noise: list[Floats]
+
+    def add_noise(self, first: int, sources: Floats) -> None:
+        """Independent sources, as rows, that act on the states from ``first`` on."""
+        rows = np.zeros((len(sources), len(self.mean)))
+        rows[:, first : first + sources.shape[1]] = sources
+        self.noise.append(rows)
+
+
+class Block(Protocol):
+    """States with dynamics of their own. A block adds them to the estimate when it is made."""
+
+    longest_step_s: float
+
+    def advance(self, estimate: Estimate, step: Step) -> None: ...
+
+
+class Filter:
+    def __init__(self, time: GpsTime):
+        self.time = time  # true GPS time
+        self.estimate = Estimate()
+        self.blocks: list[Block] = []
+
+    def advance(self, time: GpsTime) -> None:
+        estimate = self.estimate
+        while True:
+            left_s = time - self.time
+            count = max(math.ceil(abs(left_s) / min(b.longest_step_s for b in self.blocks)), 1)
+            span_s = abs(left_s) / count
+            folds = np.maximum(estimate.decay_ps * span_s, 1e-30)
+            kept, variances = np.exp(-folds), estimate.density * span_s
+            variances *= np.expm1(-2.0 * folds) / (-2.0 * folds)
+            noise = np.diag(np.sqrt(variances))
+            step = Step(self.time, left_s / count, estimate.mean * kept, np.diag(kept), [noise])
+            for block in self.blocks:
+                block.advance(estimate, step)
+            estimate.transform(step.mean, step.transition, np.concatenate(step.noise))
+            self.time = time if count == 1 else self.time + step.duration_s
+            if count == 1:
+                return
+
+
+def stacked(parts: Sequence[Rows], size: int) -> Rows:
+    """The rows of several models, for one update."""
+    return Rows(
+        np.concatenate([widened(part.design, size) for part in parts]),
+        np.concatenate([part.misfit for part in parts]),
+        np.concatenate([part.variance for part in parts]),
+    )

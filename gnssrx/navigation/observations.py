@@ -1,0 +1,86 @@
+"""An epoch's rows as the estimators want them: chosen, in metres, and each with a variance."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
+from gnssrx.core.records import Flag
+from gnssrx.navigation.ephemerides import Key
+from gnssrx.orbit.geodesy import Floats
+
+CODE, CARRIER, RATE = range(3)  # rows of `Observations.values` and `.variances`
+
+_SYSTEMS = "GEJCSRI"  # the first that is present defines the receiver's time
+# Within a band, the first listed is used: those that the broadcast clocks refer to come first.
+_PREFERRED = ("L1CA", "E1", "B1I", "QZSS", "SBAS", "1W", "1P", "2W", "2P", "L5", "E5A", "E5B", "6I")
+_UPPER_BAND_HZ = 1.5e9
+_ASSUMED_CN0_DBHZ = 40.0
+# For rows without σ, variance = floor + scale / (C/N0), with the squaring loss of 20 ms sums:
+# those of a 0.5 Hz code loop, a 10 Hz carrier loop and a 2 Hz Doppler estimate at L1.
+_FLOORS = np.array([[0.2**2], [0.003**2], [0.005**2]])
+_SCALES = np.array([[60.0**2], [0.1**2], [2.2**2]])
+_WIDE_CODES = ("L5", "E5A", "E5B")
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One column for each signal; a satellite's signals are adjacent, the upper band first."""
+
+    keys: tuple[Key, ...]
+    owners: NDArray[np.intp]  # numbers the satellites from 0
+    gamma: Floats  # the ionosphere's delay relative to L1
+    values: Floats  # pseudorange and carrier (m), and range rate (m/s); NaN if not measured
+    variances: Floats
+    assumed: NDArray[np.bool_]  # the variance is a guess from C/N0
+    slipped: NDArray[np.bool_]
+
+
+def observe(rows: NDArray[np.void]) -> Observations:
+    names = tuple(rows[["sat", "signal", "carrier_hz"]].tolist())
+    ranged = tuple((rows["pseudorange_m"] == rows["pseudorange_m"]).tolist())
+    keys, chosen, owners, gamma, units, scales = _layout(names, ranged)
+    rows = rows[chosen]
+    values = units * [rows["pseudorange_m"], rows["carrier_cycles"], rows["doppler_hz"]]
+    sigmas = [rows["pseudorange_sigma_m"], rows["carrier_sigma_cycles"], rows["doppler_sigma_hz"]]
+    variances = (units * sigmas) ** 2
+    values[~np.isfinite(values) | np.isinf(variances)] = np.nan
+    assumed = ~(variances > 0.0)
+    if assumed.any():
+        cn0_dbhz = np.where(rows["cn0_dbhz"] > 0.0, rows["cn0_dbhz"], _ASSUMED_CN0_DBHZ)
+        noise_s = 10.0 ** (-0.1 * cn0_dbhz)
+        variances = np.where(assumed, _FLOORS + scales * noise_s * (1 + 50 * noise_s), variances)
+    slipped = rows["flags"] & int(Flag.SLIP) != 0
+    return Observations(keys, owners, gamma, values, variances, assumed, slipped)
+
+
+def bias_group(key: Key) -> str:
+    """Signals of one group share a delay in the receiver and a time scale."""
+    sat, signal = key
+    return f"{'BeiDou-2' if sat[0] == 'C' and sat < 'C19' else sat[0]} {signal}"
+
+
+@lru_cache(maxsize=32)
+def _layout(
+    names: tuple[tuple[str, str, float], ...], ranged: tuple[bool, ...]
+) -> tuple[tuple[Key, ...], NDArray[np.intp], NDArray[np.intp], Floats, Floats, Floats]:
+    def rank(row: int) -> tuple[object, ...]:
+        sat, signal, carrier_hz = names[row]
+        order = _PREFERRED.index(signal) if signal in _PREFERRED else len(_PREFERRED)
+        return _SYSTEMS.find(sat[:1]), sat, carrier_hz < _UPPER_BAND_HZ, not ranged[row], order
+
+    bands: dict[tuple[str, object], int] = {}
+    for row in sorted((row for row, name in enumerate(names) if name[2] > 0.0), key=rank):
+        sat, signal, carrier_hz = names[row]
+        bands.setdefault((sat, signal if signal == "E5B" else carrier_hz < _UPPER_BAND_HZ), row)
+    chosen = np.array(list(bands.values()), np.intp)
+    keys = tuple(names[row][:2] for row in chosen)
+    numbers: dict[str, int] = {}
+    owners = np.array([numbers.setdefault(sat, len(numbers)) for sat, _ in keys], np.intp)
+    wavelength_m = SPEED_OF_LIGHT_MPS / np.array([names[row][2] for row in chosen])
+    units = np.array([np.ones(len(keys)), wavelength_m, -wavelength_m])
+    scales = _SCALES * np.ones(len(keys))
+    scales[CODE, [signal in _WIDE_CODES for _, signal in keys]] /= 9.0
+    return keys, chosen, owners, (wavelength_m * L1_HZ / SPEED_OF_LIGHT_MPS) ** 2, units, scales

@@ -1,0 +1,158 @@
+"""Keeps a filter on its measurements through clock jumps, burns and unknown forces."""
+
+import math
+from collections.abc import Callable
+from statistics import median
+
+import numpy as np
+
+from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
+from gnssrx.navigation.craft import Craft
+from gnssrx.navigation.estimate import GATE, Outcome, Rows
+from gnssrx.navigation.measurements import Measured
+from gnssrx.navigation.observations import CARRIER
+from gnssrx.orbit.geodesy import Floats
+
+PATIENCE = 3  # epochs: too few satellites to vouch for each other must insist this long
+
+_LINEAR_M = 30e3  # a larger error of the clock is taken out before the signals are traced again
+_BURNS_MPS = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e3)
+_CLOCK_JUMPS = ((3.0, 0.0), (100.0, 0.0), (0.0, 0.1), (0.0, 10.0), (0.0, 1e3), (0.0, 1e5))
+_BURN_PRICE, _CLOCK_PRICE = 30.0, 45.0  # in `Outcome.cost`: more than one outlier's
+_SUSPECT_EPOCHS = 10
+_MEMORIES = (0.8, 0.98)  # by epoch, of the sums of velocity corrections
+_DRIFT_CHI2 = 36.0  # on three degrees of freedom: by chance once in ten million
+_NOTABLE_MPS, _QUIET_S = 0.02, 600.0  # smaller burns, and repeats, are not worth a warning
+
+
+class Recovery:
+    def __init__(self, craft: Craft, warn: Callable[[str], None]):
+        self._craft, self._warn = craft, warn
+        self.troubled = 0  # epochs in a row on which the satellites contradicted the filter
+        self.suspects: set[str] = set()  # they keep disagreeing with the others
+        self._failures: dict[str, int] = {}
+        self._agreed = self._last = craft.filter.time
+        self._warned = {"burn": self._last - _QUIET_S, "clock": self._last - _QUIET_S}
+        self._sums = np.zeros((len(_MEMORIES), 3))
+        self._spreads = np.zeros((len(_MEMORIES), 3, 3))
+        self._spans_s = np.zeros(len(_MEMORIES))
+
+    def centre_clock(self, misfits_m: Floats, reset: bool) -> bool:
+        """Follow a jump that the pseudoranges share. True if the clock moved far."""
+        if not len(misfits_m) or abs(shift_m := median(misfits_m.tolist())) < 100.0:
+            return False
+        craft, estimate = self._craft, self._craft.filter.estimate
+        clock, motion = craft.clock.states(estimate), craft.body.states(estimate)
+        place_m = math.sqrt(estimate.covariance(motion)[:3, :3].trace())
+        design = np.eye(1, len(estimate), clock.start)
+        if abs(shift_m) > 6.0 * (place_m + math.sqrt(estimate.covariance(clock)[0, 0])) + 1e3:
+            agreeing = np.sum(np.abs(misfits_m - shift_m) < 1e-4 * abs(shift_m) + 6 * place_m + 1e3)
+            vouched = agreeing > 2 or reset or self.troubled >= PATIENCE
+            if not (vouched and 2 * agreeing > len(misfits_m)):
+                return False
+            estimate.disturb(10.0 * abs(shift_m) * design)
+            if not reset:
+                self._say(
+                    "clock", f"the receiver's clock jumped by {shift_m / SPEED_OF_LIGHT_MPS:.3g} s"
+                )
+        if abs(shift_m) < _LINEAR_M + 3.0 * place_m:
+            return False
+        variance = np.array([(3e3 + 1e-4 * abs(shift_m) + 3.0 * place_m) ** 2])
+        estimate.accept(estimate.trial(Rows(design, np.array([shift_m]), variance), gate=4 * GATE))
+        return True
+
+    def update(self, rows: Measured, may_burn: bool) -> Outcome:
+        """Update under the likeliest story: all is well, or a burn, or a step of the clock."""
+        craft, estimate = self._craft, self._craft.filter.estimate
+        outcome, time = estimate.trial(rows), craft.filter.time
+        count = len(set(rows.sources) - self.suspects)
+        if self._is_trouble(rows, outcome, True) and (count > 2 or self.troubled >= PATIENCE - 1):
+            outcome = self._explain(rows, outcome, may_burn)
+        motion = craft.body.states(estimate)
+        speed = slice(motion.start + 3, motion.stop)
+        before = estimate.covariance(speed)
+        estimate.accept(outcome)
+        if rows.sources:
+            self.troubled = self.troubled + 1 if self._is_trouble(rows, outcome, False) else 0
+            self._agreed = self._agreed if self.troubled else time
+            self._blame(rows, outcome)
+            if outcome.noise is None:
+                self._add_correction(outcome.step[speed], before - estimate.covariance(speed))
+            else:
+                self._sums[:] = self._spreads[:] = self._spans_s[:] = 0.0
+        self._last = time
+        return outcome
+
+    def loosen(self) -> None:
+        """Corrections that keep pointing one way show a force too small to fail the gate."""
+        floors = 1e-3 * self._spreads.trace(axis1=1, axis2=2) + 1e-30
+        spreads = self._spreads + floors[:, None, None] * np.eye(3)
+        tests = (np.linalg.solve(spreads, self._sums[..., None])[..., 0] * self._sums).sum(1)
+        if tests[worst := tests.argmax()] > _DRIFT_CHI2:
+            estimate, span_s = self._craft.filter.estimate, max(self._spans_s[worst], 1.0)
+            sigma_mps = 3.0 * math.hypot(*self._sums[worst])
+            estimate.disturb(self._craft.body.manoeuvre(estimate, sigma_mps, span_s))
+            self._sums[:] = self._spreads[:] = self._spans_s[:] = 0.0
+
+    def _add_correction(self, step_mps: Floats, spread: Floats) -> None:
+        for n, memory in enumerate(_MEMORIES):
+            self._sums[n] = memory * self._sums[n] + step_mps
+            self._spreads[n] = memory**2 * self._spreads[n] + spread
+            self._spans_s[n] = memory * self._spans_s[n] + abs(self._craft.filter.time - self._last)
+
+    def _failed(self, rows: Measured, outcome: Outcome, carriers: bool) -> set[str]:
+        left_out = np.flatnonzero(~outcome.used)
+        return {rows.sources[n] for n in left_out if carriers or rows.kinds[n] != CARRIER}
+
+    def _is_trouble(self, rows: Measured, outcome: Outcome, hint: bool) -> bool:
+        """A hint is any two satellites, even their carriers; else it takes a third of them."""
+        if not (failed := self._failed(rows, outcome, hint) - self.suspects):
+            return False
+        count = len(set(rows.sources) - self.suspects)
+        return len(failed) >= min(count, 2 if hint or count < 6 else count / 3)
+
+    def _explain(self, rows: Measured, outcome: Outcome, may_burn: bool) -> Outcome:
+        craft, estimate = self._craft, self._craft.filter.estimate
+        span_s = max(abs(craft.filter.time - self._agreed), 0.01)
+        stories = [
+            (_BURN_PRICE, "burn", craft.body.manoeuvre(estimate, sigma_mps, span_s))
+            for sigma_mps in (_BURNS_MPS if may_burn else ())
+        ]
+        for offset_m, drift_mps in _CLOCK_JUMPS:
+            noise = np.zeros((2, len(estimate)))
+            spread = [[offset_m + drift_mps * span_s, 0.0], [0.0, drift_mps]]
+            noise[:, craft.clock.states(estimate)] = spread
+            stories.append((_CLOCK_PRICE, "clock", noise))
+        cost, cause = outcome.cost, ""
+        for price, name, noise in stories:
+            if (other := estimate.trial(rows, noise)).cost + price < cost:
+                cost, cause, outcome = other.cost + price, name, other
+        size_mps = math.hypot(*outcome.step[craft.body.states(estimate)][3:])
+        if cause == "burn" and size_mps > _NOTABLE_MPS:
+            self._say(cause, f"the velocity changed unannounced, by {size_mps:.2g} m/s at first")
+        elif cause == "clock":
+            self._say(cause, "the receiver's clock is less steady, or further off, than was stated")
+        return outcome
+
+    def _blame(self, rows: Measured, outcome: Outcome) -> None:
+        failed = self._failed(rows, outcome, False)
+        if not failed and not self._failures:
+            return
+        for sat in dict.fromkeys(rows.sources):
+            if sat not in failed:
+                self._failures.pop(sat, None)
+                self.suspects.discard(sat)
+            elif not self.troubled and len(set(rows.sources) - failed) > 2:
+                self._failures[sat] = self._failures.get(sat, 0) + 1
+                if self._failures[sat] == _SUSPECT_EPOCHS:
+                    self.suspects.add(sat)
+                    self._warn(
+                        f"{sat} disagrees with the other satellites and is left out: its ephemeris "
+                        "may be wrong"
+                    )
+
+    def _say(self, cause: str, text: str) -> None:
+        time = self._craft.filter.time
+        if abs(time - self._warned[cause]) >= _QUIET_S:
+            self._warn(f"{text}, at {time.to_calendar():%Y-%m-%d %H:%M:%S} GPS time")
+        self._warned[cause] = time

@@ -1,0 +1,25 @@
+"""The ``[filter]`` table."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gnssrx.core.settings import AnyCase, Settings
+
+Method = Literal["range", "position", "trajectory", "trajectory-published", "kinematic", "fix"]
+_Offset = Annotated[float, Field(ge=-100, le=100)]
+
+
+class FilterSettings(Settings):
+    """The defaults suit any spacecraft from low orbit to the Moon."""
+
+    method: Annotated[Method, AnyCase] = "range"
+    carrier: bool = True
+    landed: bool = False  # at rest on the Moon
+    antenna_offset_m: tuple[_Offset, _Offset, _Offset] = (0.0, 0.0, 0.0)  # radial, along, normal
+    gravity_degree: int = Field(70, ge=0, le=70)
+    area_to_mass_m2pkg: float = Field(0.01, ge=0, le=100)
+    acceleration_sigma_mps2: float = Field(0.0, ge=0, le=100)  # of venting and thrusters
+    ephemeris_sigma_m: float | None = Field(None, ge=0, le=1e4)  # None: from the source
+    ionosphere_sigma_m: float = Field(1.0, ge=0, le=100)  # at L1, to the zenith from 450 km
+    ionosphere_mask_m: float = Field(1e6, ge=0, le=2e7)  # the height below which a ray is in it
