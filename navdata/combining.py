@@ -84,7 +84,7 @@ def calibrate(agreement: Soft) -> Soft:
 
 
 def change_nats(rows: Soft) -> Soft:
-    """Evidence that the content changed before each row but the first; axes: row, word, symbol.
+    """Evidence of a change before each row but the first; axes: row, ..., word, symbol.
 
     After a change a word stays, or has a quarter of its symbols flipped; either may be inverted.
     """

@@ -121,7 +121,7 @@ class Decoder(ABC):
             week += modulus * (week < 0)
         else:
             week = FALLBACK_WEEK + (week - FALLBACK_WEEK) % modulus
-            for earlier in range(week, -1, -modulus):
+            for earlier in range(week, -1, -modulus) if self._leap_s else ():
                 ends = [GpsTime(start * WEEK_S).leap_seconds for start in (earlier, earlier + 1)]
                 if self._leap_s in ends:
                     week = earlier

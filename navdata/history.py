@@ -7,6 +7,7 @@ SLIP_RATE_HZ = 1e-3  # of half-cycle slips that nobody announces
 _MARK_BEFORE_S = 2.0  # a loss of lock is noticed this late
 _MARK_AFTER_S = 0.5
 _UNLOCKED_RATE_HZ = 1.0
+_LIMIT = 1e6
 
 
 class History:
@@ -34,6 +35,8 @@ class History:
             self._llr = np.zeros(2 * (used + len(llr)), np.float32)
             self._llr[:used] = kept
             self._marks = [mark for mark in self._marks if mark >= self._start]
+        if not np.abs(llr).max() < _LIMIT:  # NaN counts as lost
+            llr = np.nan_to_num(np.clip(llr, -_LIMIT, _LIMIT))
         self._llr[used : used + len(llr)] = llr
         self.count += len(llr)
 
@@ -43,12 +46,12 @@ class History:
             self._marks.append(self.count)
 
     def llr(self, first: int, count: int) -> NDArray[np.float64]:
-        """Zero outside what is held, and for what was pushed as NaN."""
+        """Zero outside what is held."""
         out = np.zeros(count)
         low, high = max(first, self.oldest), min(first + count, self.count)
         if low < high:
             out[low - first : high - first] = self._llr[low - self._start : high - self._start]
-        return np.fmax(np.fmin(np.where(out == out, out, 0.0), 1e6), -1e6)
+        return out
 
     def rows(
         self, starts: range | list[int], count: int

@@ -3,11 +3,21 @@
 import math
 from dataclasses import fields, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gnssrx.core.constants import WEEK_S
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata.fields import Values
-from gnssrx.navdata.orbits import EARTH
-from gnssrx.navdata.records import Almanac, Ephemeris, system_lag_s, system_tow_s
+from gnssrx.navdata.orbits import EARTH, GEO_TILT_RAD
+from gnssrx.navdata.records import (
+    Almanac,
+    Ephemeris,
+    Vector,
+    is_beidou_geo,
+    system_lag_s,
+    system_tow_s,
+)
 
 _FIELDS = frozenset(field.name for field in fields(Ephemeris))
 
@@ -41,8 +51,8 @@ def ephemeris_of(sat: str, message: str, values: Values, transmit: GpsTime) -> E
     """The record from unpacked values, in which toe and toc are times of week."""
     times = {name: time_near(sat, values[name], transmit) for name in ("toe", "toc")}
     known: Values = {name: value for name, value in values.items() if name in _FIELDS}
-    known |= times
-    return Ephemeris(**known | {"sat": sat, "message": message, "transmit": transmit})
+    known.update(times, sat=sat, message=message, transmit=transmit)
+    return Ephemeris(**known)
 
 
 def on_grid(record: Ephemeris, step_s: int) -> Ephemeris:
@@ -62,17 +72,40 @@ def moved(record: Ephemeris, toe: GpsTime, toc: GpsTime) -> Ephemeris:
     gravity, earth_radps = EARTH[record.sat[0]]
     orbit_s, clock_s = toe - record.toe, toc - record.toc
     motion_radps = math.sqrt(gravity) / record.sqrt_a**3 + record.delta_n_radps
-    weeks_s = orbit_s + system_tow_s(record.sat, record.toe) - system_tow_s(record.sat, toe)
-    node_rad = record.omega0_rad + record.omega_dot_radps * orbit_s - earth_radps * weeks_s
+    node_rad = record.omega0_rad + record.omega_dot_radps * orbit_s
+    node_rad -= earth_radps * system_tow_s(record.sat, record.toe)
+    angles = node_rad, record.i0_rad + record.idot_radps * orbit_s, record.omega_rad
+    if is_beidou_geo(record.sat):
+        angles = _turned_in_tilted_frame(angles, -earth_radps * orbit_s)
+    else:
+        angles = node_rad - earth_radps * orbit_s, *angles[1:]
+    node_rad = angles[0] + earth_radps * system_tow_s(record.sat, toe)
     return replace(
         record,
         toe=toe,
         toc=toc,
         m0_rad=math.remainder(record.m0_rad + motion_radps * orbit_s, math.tau),
         omega0_rad=math.remainder(node_rad, math.tau),
-        i0_rad=record.i0_rad + record.idot_radps * orbit_s,
+        i0_rad=angles[1],
+        omega_rad=angles[2],
         af0_s=record.af0_s + clock_s * (record.af1_sps + clock_s * record.af2_sps2),
         af1_sps=record.af1_sps + 2.0 * clock_s * record.af2_sps2,
+    )
+
+
+def _turned_in_tilted_frame(angles: Vector, turn_rad: float) -> Vector:
+    """Node, inclination and perigee of an orbit that is turned about the Earth's true axis."""
+
+    def about(axis: int, angle_rad: float) -> NDArray[np.float64]:
+        cos, sin = math.cos(angle_rad), math.sin(angle_rad)
+        return np.roll([[1, 0, 0], [0, cos, -sin], [0, sin, cos]], axis, (0, 1))
+
+    turn = about(0, GEO_TILT_RAD) @ about(2, turn_rad) @ about(0, -GEO_TILT_RAD)
+    axes = turn @ about(2, angles[0]) @ about(0, angles[1]) @ about(2, angles[2])
+    return (
+        math.atan2(axes[0, 2], -axes[1, 2]),
+        math.atan2(math.hypot(axes[2, 0], axes[2, 1]), axes[2, 2]),
+        math.atan2(axes[2, 0], axes[2, 1]),
     )
 
 

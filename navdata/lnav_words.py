@@ -105,7 +105,7 @@ class LnavCode(SubframeCode):
     anchors = np.concatenate([opening + closing, np.zeros(238), _OPENING])
     whole_at = SUBFRAME
     body = np.arange(62, 302).reshape(8, 30)
-    issue = ((0, 5), (1, 0), (2, 7))
+    issue = 5, 0, 7
     least_sync_nats = 6.0
 
     def header_options(self, index: int) -> Soft:
@@ -120,6 +120,8 @@ class LnavCode(SubframeCode):
         low_sums = each[np.arange(_CYCLE)[:, None] + steps, steps].sum(axis=1)
         low_nats = log_cosh(low_sums + half[:, 1].sum())
         ranked = np.argsort(-low_nats)
+        if low_nats[ranked[8]] > low_nats[ranked[0]] - 18.0:  # too open for any count to be sure
+            return ranked[:0], np.zeros(0), np.zeros(0)
         best = ranked[:8][low_nats[ranked[:8]] > low_nats[ranked[0]] - 25.0]
 
         indices = (best[:, None] + np.arange(0, COUNTS, _CYCLE)).ravel()

@@ -18,7 +18,7 @@ EARTH = {
     "E": (3.986004418e14, EARTH_ROTATION_RADPS),
     "C": (3.986004418e14, 7.2921150e-5),
 }
-_GEO_TILT_RAD = math.radians(-5.0)
+GEO_TILT_RAD = math.radians(-5.0)
 
 ROW_SIZE = 26
 TOE = 0  # toe minus the reference time, s
@@ -124,7 +124,7 @@ def satellite_state(row: NDArray[np.float64], time_s: float, out: NDArray[np.flo
     vx = xp_dot * cos_n - yq_dot * sin_n - y * node_dot
     vy = xp_dot * sin_n + yq_dot * cos_n + x * node_dot
     if row[_KIND] == _BEIDOU_GEO:  # BDS-SIS-ICD-B1I, table 5-11: untilt, then turn with the Earth
-        sin_t, cos_t = math.sin(_GEO_TILT_RAD), math.cos(_GEO_TILT_RAD)
+        sin_t, cos_t = math.sin(GEO_TILT_RAD), math.cos(GEO_TILT_RAD)
         y, z = y * cos_t + z * sin_t, z * cos_t - y * sin_t
         vy, vz = vy * cos_t + vz * sin_t, vz * cos_t - vy * sin_t
         sin_t, cos_t = math.sin(earth * t), math.cos(earth * t)

@@ -27,7 +27,8 @@ class PageDecoder(Decoder):
         self._next: int | None = None  # start of the next page to read
         self._proven = False  # a page has been read at that phase
         self._misses = 0
-        self._since = 0
+        self._since = 0  # symbols before this one are on another time base
+        self._read_to = 0  # end of the last page that was read
         self._next_search = len(page.known)
         self._undated: deque[tuple[int, Values]] = deque(maxlen=_UNDATED_PAGES)
         self._held: dict[int, Values] = {}
@@ -67,7 +68,7 @@ class PageDecoder(Decoder):
         self._next = first + (start - first) % self._page.symbols
 
     def _search(self) -> None:
-        for start in self._page.starts(self.history, self._since):
+        for start in self._page.starts(self.history, self._read_to):
             is_new = self._next is None or (start - self._next) % self._page.symbols
             if is_new and self._read(start):
                 if self._proven:  # symbols were lost or gained
@@ -95,7 +96,7 @@ class PageDecoder(Decoder):
 
     def _take(self, start: int, frame: Bits, sign: int) -> None:
         page = self._page
-        self._proven, self._misses = True, 0
+        self._proven, self._misses, self._read_to = True, 0, start + page.symbols
         if start >= self.history.last_mark:
             self.polarity = sign
         values = page.unpack(frame)

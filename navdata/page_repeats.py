@@ -15,6 +15,7 @@ _HOPELESS_LLR = 1.0  # the code needs a mean of about 2
 _CHANGE_NATS = 6.0
 _SURE_NATS = 17.0  # for every bit, where no CRC can tell: a risk of 1e-6 a page
 _DISSENT_NATS = 8.0  # more than half of the repeats can say against a true bit
+_SUPPORT_NATS = 5.0
 _TIME_BITS = 13  # carries beyond these are rare
 
 
@@ -24,10 +25,8 @@ def decode_single(page: PageFormat, llr: Soft, likely_sign: int) -> tuple[Bits, 
         return None
     for sign in (likely_sign or 1, -(likely_sign or 1)):
         margins = page.margins(sign * llr)
-        frame = (margins < 0).astype(np.uint8)
-        # Lost symbols leave ties, which fall to zeros, and zeros pass a CRC.
-        if np.abs(margins[page.checked]).min() > 0.0 and page.passes(frame):
-            return frame, sign
+        if _passes(page, margins):
+            return (margins < 0).astype(np.uint8), sign
     return None
 
 
@@ -59,12 +58,21 @@ def decode_repeats(page: PageFormat, rows: Soft, tow: int | None) -> tuple[Bits,
         level = _as_at(page, rows, time_bits, tow or 0)
         margins = page.margins(level.sum(axis=0))
         frame = (margins < 0).astype(np.uint8)
-        if np.abs(margins[page.checked]).min() > 0.0 and page.passes(frame):
-            return frame, sign
-        if not len(time_bits) or tow == (tow := from_bits(frame[time_bits])):
-            sure = len(page.volatile) and _is_sure(page, level, margins, layout, ~unsteady)
-            return (frame, sign) if sure else None
-    return None
+        sure = _passes(page, margins)
+        if sure or not len(time_bits) or tow == (tow := from_bits(frame[time_bits])):
+            break
+    else:
+        return None
+    if not sure and not (len(page.volatile) and _is_sure(page, level, margins, layout, ~unsteady)):
+        return None
+    # Old repeats alone say nothing of the time and the sign now.
+    support = np.log1p(0.999 * np.tanh(level[-1] / 2) * page.encode(frame))[~unsteady].sum()
+    return (frame, sign) if support > _SUPPORT_NATS else None
+
+
+def _passes(page: PageFormat, margins: Soft) -> bool:
+    """Lost symbols leave ties, which fall to zeros, and zeros would pass the CRC."""
+    return np.abs(margins[page.checked]).min() > 0.0 and page.passes((margins < 0).astype(np.uint8))
 
 
 def _where(page: PageFormat, layout: Layout, *names: str) -> NDArray[np.intp]:

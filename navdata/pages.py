@@ -135,5 +135,5 @@ class PageFormat(ABC):
         each = np.logaddexp(log_cosh(match) - spent, -7.0)
         nats = each.reshape(pages, length).sum(axis=0)
         ranked = np.argsort(-nats)[:3]
-        starts = last + 1 - length + ranked[nats[ranked] > max(5.0, nats[ranked[0]] - 12.0)]
+        starts = last + 1 - length + ranked[nats[ranked] > max(5.0, nats[ranked[0]] / 4)]
         return [int(start) for start in starts if start >= since]

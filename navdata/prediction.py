@@ -129,13 +129,17 @@ class SymbolPredictor:
         fresh = {
             other: data
             for other, (when, data) in heard.items()
-            if abs(second - when) < _PAGE_LIFE_S
-            and (when < self._uploaded.get(other, 0)) == (second < self._uploaded.get(other, 0))
+            if abs(second - when) < _PAGE_LIFE_S and not self._is_near_upload(other, when, second)
         }
         data = fresh.get(sat)
         if data is None and len(fresh) > 2 and place != _NMCT_PAGE and sat not in self._uploaded:
             data = _agreed(fresh.values())
         return (0, _ALL) if data is None else (data, 0)
+
+    def _is_near_upload(self, sat: str, *seconds: int) -> bool:
+        """New pages follow a new ephemeris within a cycle, but not at once."""
+        upload_s = self._uploaded.get(sat, 0)
+        return min(seconds) < upload_s + 6 * PAGE_CYCLE and max(seconds) > upload_s - FRAME_S
 
     def _beidou(self, sat: str, number: int) -> Symbols:
         code, _, subframes = beidou.message_format(sat)

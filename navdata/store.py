@@ -280,7 +280,7 @@ def _expired_error_m(record: AnyEphemeris, time: GpsTime) -> float:
     age_s = abs(time - record.toe)
     if isinstance(record, SbasEphemeris):  # a parabola soon leaves a circle of up to 1000 km
         return 10.0 + 1e6 * (7.3e-5 * age_s) ** 3
-    days = age_s / _DAY_S
+    days = max(age_s - 7200.0, 0.0) / _DAY_S
     return 10.0 + 1500.0 * days + 150.0 * days**2
 
 

@@ -27,7 +27,7 @@ class SubframeDecoder(Decoder):
     def __init__(self, signal: Signal, sat: str, reference_time: GpsTime | None):
         super().__init__(signal, sat, reference_time, _HISTORY_SYMBOLS)
         self.ephemeris_data: tuple[int, ...] = ()  # as last decoded
-        self.ephemeris_start = 0  # of the first frame that went into it
+        self.ephemeris_start = 0  # of the first frame that held it
         self._lag = system_lag_s(sat) * 1000 // signal.symbol_ms
         self._frame = FRAME_S * 1000 // signal.symbol_ms
         self._since = 0  # symbols before this one are on another time base
@@ -83,9 +83,10 @@ class SubframeDecoder(Decoder):
                 if starts and (data := decode_repeats(self.code, self.history, starts).data):
                     self._take_week(start, data[0])
             if place in self.ephemeris_subframes:
-                may_be_whole = start + SUBFRAME - self._since >= self._frame * 3 // 5
-                due |= place == self.ephemeris_subframes[-1] or not self.ephemeris_data
-                due &= may_be_whole
+                # Until the first is in, any subframe of the second lap may be the missing one.
+                laps = (start + SUBFRAME - self._since) / self._frame
+                due |= place == self.ephemeris_subframes[-1]
+                due |= 0.6 <= laps < 2.0 and not self.ephemeris_data
             elif self._week_known:
                 records += self._read_page(start)
         # A channel that began inside a subframe has it whole 30 s later, before it ends again.
@@ -140,13 +141,14 @@ class SubframeDecoder(Decoder):
         length = (subframes[-1] + 1) * SUBFRAME
         if not (starts := self._repeats(latest, self._frame, self._fresh_from, length)):
             return []
-        outcome = decode_repeats(self.code, self.history, starts, subframes)
+        begins = [start + index * SUBFRAME for start in starts for index in subframes]
+        skip = sum(begin + SUBFRAME <= self._fresh_from for begin in begins)
+        outcome = decode_repeats(self.code, self.history, starts, subframes, skip)
         if outcome.stale:
-            self._fresh_from = starts[outcome.stale]
-        if not outcome.data or not (
-            records := self._ephemeris(outcome.data, starts[outcome.first])
-        ):
+            self._fresh_from = begins[outcome.stale]
+        start = starts[-(-outcome.first // len(subframes))]  # the first with its subframe 1 in use
+        if not outcome.data or not (records := self._ephemeris(outcome.data, start)):
             return []
         self._fresh_from = min(latest + self._frame, self.history.count)
-        self.ephemeris_data, self.ephemeris_start = outcome.data, starts[outcome.first]
+        self.ephemeris_data, self.ephemeris_start = outcome.data, start
         return records

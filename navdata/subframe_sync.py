@@ -88,8 +88,10 @@ def _offset_nats(code: SubframeCode, half: Soft) -> Soft:
 def _count(code: SubframeCode, half: Soft) -> tuple[int, float, float]:
     """The first header's subframe, its evidence over random symbols, and its lead over the rest."""
     indices, nats, untried = code.count_nats(half)
+    if not len(indices):
+        return 0, 0.0, 0.0
     winner = int(nats.argmax())
     others = np.concatenate([np.delete(nats, winner) - nats[winner], untried])
     options = code.counts * len(code.header_options(0))
-    evidence = nats[winner] - log_cosh(half).sum() - math.log(options)
+    evidence = _log_sum(nats) - log_cosh(half).sum() - math.log(options)
     return int(indices[winner]), evidence, -_log_sum(_DERATING * others[others > -100.0])

@@ -23,7 +23,7 @@ class SubframeCode(ABC):
     anchors: Soft  # a row's known symbols
     whole_at: int  # symbols from a subframe's start until known ones have followed its words
     body: NDArray[np.intp]  # where a row's repeating words are; axes: word, symbol
-    issue: tuple[tuple[int, int], ...] = ()  # subframe and word that start with the issue of data
+    issue: tuple[int, ...] = ()  # the word of each subframe that starts with the issue of data
     least_sync_nats: float  # of the known symbols, before the time is worth looking for
 
     @abstractmethod
@@ -35,7 +35,7 @@ class SubframeCode(ABC):
         """Weigh the times, from half the LLRs of the counted symbols of consecutive headers.
 
         Returns the subframes that were tried as the first, their correlations, and a bound on the
-        log odds of each of the others against the best.
+        log odds of each of the others against the best; or nothing, if that is hopeless.
         """
 
     def parity_nats(self, llr: Soft) -> float:

@@ -47,10 +47,14 @@ def _galileo_part(sync, bits):
     return np.concatenate([[1 - 2 * int(bit) for bit in sync], rows.ravel()])
 
 
+@cache
+def _rows(path):
+    return [line.split() for line in path.read_text().splitlines()]
+
+
 def _lines(path, prn, signal):
     """(week, second at which the page ended, hex) of one satellite's signal."""
-    rows = (line.split() for line in path.read_text().splitlines())
-    wanted = (row for row in rows if row[2] == str(prn) and signal in (None, row[3]))
+    wanted = (row for row in _rows(path) if row[2] == str(prn) and signal in (None, row[3]))
     return [(int(row[0]) * 604_800 + int(float(row[1])), row[5]) for row in wanted]
 
 
@@ -106,7 +110,16 @@ def _crc(bits):
     return np.array([int(bit) for bit in f"{value:024b}"])
 
 
-def noisy(symbols, cn0_dbhz, symbol_ms, rng):
-    """True LLRs of symbols received with a perfect carrier; lost symbols stay 0."""
-    mean = 4 * 10 ** (cn0_dbhz / 10) * symbol_ms / 1000
-    return mean * symbols + np.sqrt(2 * mean) * rng.standard_normal(len(symbols)) * np.abs(symbols)
+@cache
+def real_symbols(data, signal, sat):
+    """The number of the first symbol, and an hour of symbols."""
+    folder, number = data / "navbits", int(sat[1:])
+    if signal in ("L1CA", "QZSS"):
+        return lnav_symbols(folder / f"046r_{'gps' if signal == 'L1CA' else 'qzs'}lnav.txt")[sat]
+    if signal == "L5":
+        return cnav_symbols(folder / "046r_gpscnav.txt", number)
+    if signal == "SBAS":
+        return sbas_symbols(folder / "046r_sbas.txt", 100 + number)
+    if signal == "E5A":
+        return fnav_symbols(folder / "046r_galfnav.txt", number)
+    return inav_symbols(folder / "046r_galinav.txt", number, signal)
