@@ -18,9 +18,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.runtime: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e .
+	$(BIN)/pip install -q --disable-pip-version-check -e .
 	touch $@
 
 .venv/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check --no-compile -e '.[test]'
+	$(BIN)/pip install -q --disable-pip-version-check -e '.[test]'
 	touch $@ .venv/.runtime

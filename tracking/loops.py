@@ -4,7 +4,7 @@ One three-state filter (phase, Doppler, rate) takes either a phase or a frequenc
 with Kalman gains or with the fixed gains of a classical loop. Its covariance follows either way.
 """
 
-from math import pi, sqrt, tanh
+from math import atan2, pi, sqrt, tanh
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,6 +123,8 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
             return
         decision = tanh(2.0 * sqrt(rho) * z.real + prior) / (amplitude * gain)
         error_cycles, variance = z.imag * decision / (2 * pi), 1.0 / (8 * pi**2 * rho * gain)
+        if prior == _PILOT_NATS and rho > 4.0:  # four quadrants, with no dead point opposite
+            error_cycles = atan2(z.imag, z.real) / (2 * pi) * min(abs(z) / amplitude, 1.0)
         if s.locked and error_cycles**2 > max(_JUMP_CYCLES**2, 36.0 * (s.p00 + variance)):
             s.slips += 1  # a step, of which whole half cycles cannot be seen
             s.jumps += abs(z) > 0.5 * sqrt(rho)

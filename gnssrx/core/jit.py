@@ -26,7 +26,7 @@ def vector_kernel(function: F) -> F:
 
 
 def _compiled(function: F, fastmath: bool) -> F:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written

@@ -221,6 +221,14 @@ def is_run_file(path: Path) -> bool:
         return file.read(len(_SIGNATURE)) == _SIGNATURE
 
 
+def load_solutions(path: Path) -> Iterator[Solution]:
+    """The best solutions of a run file that was just written, without its other tables."""
+    with h5py.File(path, "r", locking=False) as file:
+        rows = _convert(file["solutions"][()], _SOLUTION)
+    for _, seconds, fraction_s, *rest in rows.tolist():
+        yield Solution(GpsTime(seconds, fraction_s), *rest)
+
+
 def load_run(path: str | os.PathLike[str]) -> Run:
     """Read a run file, or the one in an output folder."""
     path = Path(path)

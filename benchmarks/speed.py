@@ -1,0 +1,136 @@
+"""The whole receiver beside gnss-sdr on one file: 60 s, 4 Msps, 12 GPS satellites, cold to a fix.
+
+    python benchmarks/speed.py [--repeats 3] [--long]
+
+--long adds a file of ten times the length (5 GB), for steady tracking, memory and scaling.
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from gnssrx.simulation.output import write_samples
+from gnssrx.simulation.scenario import Scenario, load_scenario
+from gnssrx.simulation.streams import sample_streams
+from gnssrx.simulation.world import World
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from gnss_sdr import configuration
+
+GNSSRX = str(Path(sys.executable).with_name("gnssrx"))
+INPUT = ["samples.ci8", "--format", "ci8", "--sample-rate", "4e6"]
+RUN = [GNSSRX, "run", *INPUT, "-o", "out", "--overwrite"]
+GPS = ["--signal", "L1CA", "--platform", "ground"]
+SATS = 12
+
+
+@dataclass(frozen=True)
+class Cost:
+    cpu_s: float
+    wall_s: float
+    memory_mb: float
+
+
+def measure(command: list[str], folder: Path, **environment: str) -> Cost:
+    started_s = time.perf_counter()
+    with (folder / "output.txt").open("w") as output:
+        process = subprocess.Popen(
+            command, cwd=folder, env=os.environ | environment, stdout=output, stderr=output
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit((folder / "output.txt").read_text()[-2000:])
+    wall_s = time.perf_counter() - started_s
+    return Cost(usage.ru_utime + usage.ru_stime, wall_s, usage.ru_maxrss / 1024)
+
+
+def report(name: str, costs: list[Cost], peer_s: float | None = None) -> Cost:
+    cost = Cost(*(statistics.median(values) for values in zip(*map(_values, costs), strict=True)))
+    ratio = f"  1/{peer_s / cost.cpu_s:.1f} of gnss-sdr" if peer_s else ""
+    print(
+        f"{name:<44}{cost.cpu_s:7.2f} CPU s{cost.wall_s:7.2f} s{cost.memory_mb:6.0f} MB{ratio}",
+        flush=True,
+    )
+    return cost
+
+
+def _values(cost: Cost) -> tuple[float, float, float]:
+    return cost.cpu_s, cost.wall_s, cost.memory_mb
+
+
+def scenario_of(duration_s: float) -> Scenario:
+    link = {"strongest": SATS, "mask_elevation_deg": 0, "cn0_dbhz": 45}
+    site = {"latitude_deg": 0.0, "longitude_deg": 40.0, "height_m": 50.0}
+    return load_scenario("ground").changed(
+        duration_s=duration_s, link=link, trajectory={"site": site}
+    )
+
+
+def make(folder: Path, duration_s: float) -> None:
+    (stream,) = sample_streams(World(scenario_of(duration_s)))
+    with (folder / "samples.ci8").open("wb") as file:
+        write_samples(stream, "ci8", file.write)
+
+
+def ours(folder: Path, *options: str) -> Cost:
+    cost = measure([*RUN, *options], folder)
+    summary = json.loads((folder / "out" / "summary.json").read_text())
+    assert summary["last_solution"]["satellites"] >= SATS - 2, summary
+    return cost
+
+
+def theirs(folder: Path) -> Cost:
+    sats = [f"G{prn:02d}" for prn in range(1, SATS + 1)]
+    text = configuration(scenario_of(60), sats, {"Acquisition": {"max_dwells": 4}})
+    (folder / "peer.conf").write_text(re.sub(r"Channel\d+\..*\n", "", text))  # it starts cold too
+    command = ["gnss-sdr", "--config_file=peer.conf", "--log_dir=.", "--keyboard=false"]
+    cost = measure(command, folder, GR_CONF_DEFAULT_BUFFER_SIZE="1048576")
+    assert (folder / "fixes.dat").stat().st_size, "gnss-sdr found no fix"
+    return cost
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--long", action="store_true")
+    parser.add_argument("--make", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.make:
+        return make(Path(arguments.make[0]), float(arguments.make[1]))
+    if not shutil.which("gnss-sdr"):
+        sys.exit("gnss-sdr is missing: apt-get install gnss-sdr")
+    repeats = range(arguments.repeats)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        # In a process of its own: a child's peak memory starts from its parent's.
+        subprocess.run([sys.executable, __file__, "--make", name, "60"], check=True)
+        ours(folder)  # warms the compiled cache
+        pairs = [(theirs(folder), ours(folder, *GPS)) for _ in repeats]
+        peer_s = report("gnss-sdr, GPS", [peer for peer, _ in pairs]).cpu_s
+        short = report("gnssrx, GPS, ground", [own for _, own in pairs], peer_s)
+        orbit = [ours(folder, "--signal", "L1CA") for _ in repeats]
+        report("gnssrx, GPS, ±60 kHz and orbital filter", orbit, peer_s)
+        report("gnssrx, no options: four signals, ±60 kHz", [ours(folder) for _ in repeats], peer_s)
+        report("gnssrx --help", [measure([GNSSRX, "--help"], folder) for _ in repeats])
+        acquire = [GNSSRX, "acquire", *INPUT, *GPS]
+        report("gnssrx acquire, GPS, ground", [measure(acquire, folder) for _ in repeats])
+        if arguments.long:
+            subprocess.run([sys.executable, __file__, "--make", name, "600"], check=True)
+            one = report("600 s, one thread", [ours(folder, *GPS, "--threads", "1")])
+            two = report("600 s, two threads", [ours(folder, *GPS, "--threads", "2")])
+            print(f"{600 * 4e6 * SATS / one.cpu_s / 1e9:.2f} G channel-samples a CPU second")
+            print(f"two cores are {one.wall_s / two.wall_s:.2f} times as fast as one")
+            print(f"ten times the length: {two.cpu_s / short.cpu_s:.1f} times the CPU time")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""From open inputs to a finished output folder."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from gnssrx.core.errors import GnssrxError
+from gnssrx.core.files import output_folder
+from gnssrx.core.records import Progress
+from gnssrx.core.stream import SampleStream
+from gnssrx.formats.oem_writer import write_oem
+from gnssrx.formats.runfile import load_solutions
+from gnssrx.frontends.open import open_streams
+from gnssrx.receiver.outputs import OUTPUT_NAMES
+from gnssrx.receiver.passes import Passes
+from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.receiver.summary import Summary
+from gnssrx.receiver.updates import Event, Update
+
+Inputs = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+def input_names(inputs: Inputs) -> list[str]:
+    return [
+        os.fspath(item) for item in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+    ]
+
+
+@contextmanager
+def opened(names: Sequence[str], settings: ReceiverSettings) -> Iterator[list[SampleStream]]:
+    with ExitStack() as stack:
+        streams = open_streams(names, settings.input)
+        for stream in streams:
+            stack.callback(stream.close)
+        yield streams
+
+
+def process(
+    names: list[str],
+    streams: Sequence[SampleStream],
+    settings: ReceiverSettings,
+    folder: Path,
+    *,
+    overwrite: bool = False,
+    record: Path | None = None,
+    progress: Progress | None = None,
+    notify: Callable[[Event], None] | None = None,
+    watch: Callable[[Update], None] | None = None,
+) -> Summary:
+    passes = Passes(streams, settings, progress, notify)
+    given = [*names, *settings.nav, *settings.sp3, *filter(None, [settings.prior])]
+    if not overwrite:  # before the recorder makes its files
+        output_folder(folder, OUTPUT_NAMES, False, given)
+    with ExitStack() as stack:
+        if record is not None:
+            from gnssrx.frontends.recorder import Recorder
+
+            if len(streams) > 1:
+                raise GnssrxError("--record takes one band: record each with `gnssrx record`")
+            stack.callback(Recorder(streams[0], record, overwrite, given).close)
+        for stream in streams:  # an old result stays until the source has proved good
+            stream.read(0, 1)
+        output_folder(folder, OUTPUT_NAMES, overwrite, given)
+        summary = passes.write(folder, names, watch)
+
+    summary.notes += summary.diagnosis()
+    if not summary.found_any:
+        from gnssrx.studies.suspects import suspects
+
+        summary.notes += suspects(streams)
+    summary.write(folder)
+    write_oem(folder / "orbit.oem", load_solutions(folder / "run.h5"))
+    return summary

@@ -1,0 +1,104 @@
+"""``gnssrx run``."""
+
+import signal
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gnssrx.cli.options import (
+    config_option,
+    input_options,
+    merge_settings,
+    output_options,
+    problem_options,
+)
+
+if TYPE_CHECKING:
+    from gnssrx.receiver.updates import Update
+
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@output_options
+@input_options()
+@problem_options()
+@click.option("--interval", metavar="S", help="Time between epochs.  [default: 1]")
+@click.option(
+    "--second-pass",
+    is_flag=True,
+    default=None,
+    help="Go through a recording again, aided by the first pass.",
+)
+@click.option("--threads", metavar="N", help="[default: all cores]")
+@click.option("--record", type=Path, metavar="FILE", help="Also save the samples as SigMF.")
+@click.option(
+    "--stream",
+    "lines",
+    type=click.Choice(["json", "nmea"], False),
+    help="Print each solution to standard output.",
+)
+@config_option
+def run(
+    inputs: tuple[str, ...],
+    output: Path,
+    overwrite: bool,
+    record: Path | None,
+    lines: str | None,
+    **options: Any,
+) -> None:
+    """Turn samples into measurements and an orbit.
+
+    INPUT is a file, "-" or a live URL; give one for each band.
+    """
+    from gnssrx.api.processing import opened, process
+    from gnssrx.cli.progress import terminal_progress
+    from gnssrx.cli.telling import tell_event, tell_summary
+    from gnssrx.receiver.settings import ReceiverSettings
+
+    for option, key in {
+        "interval": "interval_s",
+        "second_pass": "second_pass",
+        "threads": "threads",
+    }.items():
+        options[f"run.{key}"] = options.pop(option)
+    settings, names = merge_settings(ReceiverSettings, options), list(inputs)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a service's stop ends it tidily
+    with ExitStack() as stack:
+        streams = stack.enter_context(opened(names, settings))
+        view = progress = None
+        if sys.stderr.isatty() and any(stream.live for stream in streams):
+            from gnssrx.cli.live_view import live_view
+
+            view = stack.enter_context(live_view(streams))
+        else:
+            progress = stack.enter_context(terminal_progress())
+
+        def watch(update: "Update") -> None:
+            if view:
+                view.show(update)
+            if lines and update.solution:
+                _print_solution(update, lines)
+
+        summary = process(
+            names, streams, settings, output, overwrite=overwrite, record=record,
+            progress=progress, notify=view.notify if view else tell_event, watch=watch,
+        )  # fmt: skip
+    tell_summary(summary, output, err=bool(lines))
+    if not summary.complete and not any(stream.live for stream in streams):
+        raise SystemExit(_INTERRUPTED)
+
+
+def _print_solution(update: "Update", style: str) -> None:
+    from gnssrx.formats.solution_lines import json_line, nmea_sentences
+
+    assert update.solution is not None
+    text = (json_line if style == "json" else nmea_sentences)(update.solution)
+    try:
+        click.echo(text if text.endswith("\n") else text + "\n", nl=False)
+    except BrokenPipeError:  # the reader has all that it wants
+        raise KeyboardInterrupt from None

@@ -1,0 +1,197 @@
+"""The way back: from navigation data, the filter or an earlier pass to predictions."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from gnssrx.core.constants import SPEED_OF_LIGHT_MPS, WEEK_S
+from gnssrx.core.records import Detection, Epoch, Prediction, Solution, SymbolSource
+from gnssrx.core.time import GpsTime
+from gnssrx.formats.navigation import read_navigation
+from gnssrx.navdata.prediction import SymbolPredictor
+from gnssrx.navdata.records import Record
+from gnssrx.navigation.navigator import Navigator
+from gnssrx.receiver.clock import ReceiverClock
+from gnssrx.receiver.link import Key, Link
+from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.signals.catalog import signal_of
+from gnssrx.tracking.channel import REVIEW_S
+
+_WIPE_DBHZ = 24.0  # above this, guessing the symbols loses nothing
+
+
+@dataclass
+class _Stretch:
+    """Stream time between two gaps of unknown length, and what a pass solved in it."""
+
+    start_s: float
+    times_s: list[float] = field(default_factory=list)
+    readings: list[GpsTime] = field(default_factory=list)  # of the clock that the solutions are on
+    solutions: list[Solution] = field(default_factory=list)
+
+
+class Aiding:
+    """Holds the clock, the navigation data and the filter. ``earlier`` is a finished first pass."""
+
+    def __init__(
+        self,
+        settings: ReceiverSettings,
+        recorded_at: GpsTime | None,
+        earlier: "Aiding | None" = None,
+    ):
+        self._settings, self._reference = settings, recorded_at
+        # Metadata is often wrong: it names the week, and sets the clock only if a prior needs that.
+        start_time = recorded_at if settings.prior else None
+        if settings.start_time is not None:
+            self._reference = start_time = GpsTime.parse(settings.start_time)
+        self.clock = ReceiverClock(start_time, settings.run.interval_s)
+        self.navigation = earlier.navigation if earlier else read_navigation(settings.nav)
+        self._symbols: SymbolPredictor = (
+            earlier._symbols if earlier else SymbolPredictor(self.navigation)
+        )
+        self._navigator = Navigator(
+            settings, settings.filter, self.navigation, smoothing=settings.run.second_pass
+        )
+        self._stretches = [_Stretch(0.0)]
+        self._known = earlier._solved_stretches() if earlier else []
+        self._anchors: Sequence[Detection] = ()
+        self._sharp = False
+        self.doubted = False  # a search without the prior has been made
+
+    @property
+    def proven(self) -> bool:
+        return self._navigator.proven or any(stretch.solutions for stretch in self._known)
+
+    @property
+    def has_prior(self) -> bool:
+        return self._navigator.has_prior
+
+    def reference_time(self, time_s: float) -> GpsTime | None:
+        """Roughly the time, to settle a message's truncated week."""
+        if (reading := self.clock.dated(time_s)) is not None:
+            return reading
+        return None if self._reference is None else self._reference + time_s
+
+    def week_hint(self, time: GpsTime) -> GpsTime | None:
+        """``time`` in the one week in which the supplied ephemerides cover it."""
+        span = self.navigation.span() if self._settings.nav else None
+        if span is None or span[1] - span[0] > WEEK_S:
+            return None
+        time += round((span[0] + (span[1] - span[0]) / 2 - time) / WEEK_S) * WEEK_S
+        return time if span[0] <= time <= span[1] else None
+
+    def learn(self, link: Link, records: list[Record]) -> list[Record]:
+        """Returns the records that are new."""
+        self._symbols.learn(link.decoder)
+        return self.navigation.extend(records)
+
+    def step(self, epoch: Epoch) -> tuple[Solution | None, Solution | None]:
+        """The single-epoch fix and the best solution."""
+        assert epoch.time is not None
+        self._anchors = ()
+        solution = self._navigator.step(epoch)
+        if self._settings.run.second_pass:
+            self._stretches[-1].times_s.append(epoch.time_s)
+            self._stretches[-1].readings.append(epoch.time)
+        return self._navigator.fix, solution
+
+    def check(self, time_s: float, detections: Sequence[Detection]) -> None:
+        """Test the prior against signals just found, and let them calibrate the clock."""
+        self._anchors = detections
+        if (reading := self.clock.dated(time_s)) is not None and not self.proven:
+            self._navigator.check(reading, time_s, detections)
+
+    def prime(self, time_s: float) -> None:
+        """In a second pass, set the clock from the first."""
+        if not self.clock.from_signal and (near := self._nearest(time_s)):
+            solution, reading = near
+            self.clock.set(time_s, reading - solution.clock_m / SPEED_OF_LIGHT_MPS, True)
+
+    def predict(
+        self, time_s: float, keys: Sequence[Key], *, searching: bool = False
+    ) -> dict[Key, Prediction | None]:
+        """The likeliest first; None for a signal that is out of view. The unknown are left out."""
+        reading = self.clock.dated(time_s)
+        if reading is None or not keys or not self._settings.run.aiding:
+            return {}
+        if near := self._nearest(time_s):
+            forecasts = self._navigator.predict_from(*near, time_s, keys)
+        else:
+            forecasts = self._navigator.predict(reading, time_s, keys, self._anchors)
+        predictions: dict[Key, Prediction | None] = {}
+        for key, forecast in sorted(forecasts.items(), key=lambda item: item[1].off_boresight_deg):
+            predictions[key] = forecast.prediction
+            if searching:
+                known = self._symbols.source(signal_of(key[1], key[0]), key[0])
+                predictions[key] = (
+                    replace(forecast.prediction, symbols=known) if forecast.visible else None
+                )
+        return predictions
+
+    def sharpened(self) -> bool:
+        """True once each time that predictions become good enough for new searches."""
+        sharp, self._sharp = self._sharp, self.proven and self.clock.from_signal
+        return self._sharp and not sharp and self._settings.run.aiding
+
+    def wipe_off(self, link: Link) -> None:
+        channel, zero = link.channel, link.edge_symbol
+        limit_dbhz = _WIPE_DBHZ + 2.0 * (channel.state.known_sign != 0)
+        known: SymbolSource | None = None
+        if zero is not None and channel.cn0_dbhz < limit_dbhz and self._settings.run.aiding:
+            known = self._symbols.source(channel.signal, channel.sat)
+        if known is None or zero is None:
+            channel.wipe_off(None)
+        else:
+            channel.wipe_off(lambda first, count: known(zero + first, count))
+
+    def snapshot(self, time_s: float, detections: Sequence[Detection]) -> Solution | None:
+        reading = self.clock.dated(time_s)
+        if reading is None or not self.has_prior or not detections:
+            return None
+        return self._navigator.snapshot(reading, time_s, detections)
+
+    def smooth(self) -> list[tuple[float, Solution]]:
+        """Smoothed solutions, each with its stream time."""
+        return [
+            pair
+            for stretch in self._solved_stretches()
+            for pair in zip(stretch.times_s, stretch.solutions, strict=True)
+        ]
+
+    def clock_stepped(self, step_s: float) -> None:
+        self._navigator.clock_stepped(step_s)
+
+    def reject_start_time(self) -> None:
+        self._reference = None
+        self._navigator.reject_prior()
+
+    def forget(self, time_s: float) -> None:
+        """Stream time has jumped by an unknown amount."""
+        self.clock.forget()
+        self._anchors = ()
+        self._stretches.append(_Stretch(time_s))
+
+    def take_warnings(self) -> list[str]:
+        return self._navigator.take_warnings()
+
+    def _solved_stretches(self) -> list[_Stretch]:
+        solutions = iter(self._navigator.smooth_by_epoch())
+        solved = []
+        for stretch in self._stretches:
+            solved.append(_Stretch(stretch.start_s))
+            for time_s, reading in zip(stretch.times_s, stretch.readings, strict=True):
+                if solution := next(solutions):
+                    solved[-1].times_s.append(time_s)
+                    solved[-1].readings.append(reading)
+                    solved[-1].solutions.append(solution)
+        return solved
+
+    def _nearest(self, time_s: float) -> tuple[Solution, GpsTime] | None:
+        """The first pass's closest solution, and its clock's reading at ``time_s``."""
+        stretch = next((s for s in reversed(self._known) if s.start_s <= time_s), None)
+        # A gap is noticed at the end of a step, and this pass's steps may end elsewhere.
+        near_gap = any(0.0 < s.start_s - time_s <= REVIEW_S for s in self._known)
+        if stretch is None or not stretch.solutions or near_gap:
+            return None
+        index = min(bisect_left(stretch.times_s, time_s - 0.5), len(stretch.times_s) - 1)
+        return stretch.solutions[index], stretch.readings[index] + (time_s - stretch.times_s[index])

@@ -1,0 +1,350 @@
+"""The receiver: search, track, measure, solve and aid, a second at a time."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gnssrx.acquisition.space import holds, wanted
+from gnssrx.core.oscillator import OSCILLATORS
+from gnssrx.core.records import MEASUREMENT, Detection, Epoch, Flag, Progress, Solution
+from gnssrx.core.stream import SamplesExpired, SampleStream
+from gnssrx.core.workers import Workers, available_cores
+from gnssrx.frontends.band import select_band
+from gnssrx.navdata.records import Record
+from gnssrx.receiver.aiding import Aiding
+from gnssrx.receiver.link import Key, Link
+from gnssrx.receiver.manager import ChannelManager, needs_aid
+from gnssrx.receiver.schedule import Schedule
+from gnssrx.receiver.searcher import Searcher
+from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.receiver.timekeeper import Timekeeper
+from gnssrx.receiver.updates import Event, Update
+from gnssrx.signals.signal import Signal
+from gnssrx.tracking.channel import BLOCK_MARGINS_S, REVIEW_S
+
+_MIN_BAND_HZ = 3.4e6  # a wider input is decimated to this, or to the main lobes
+_BEHIND_S = 0.5  # a live backlog at which searches pause
+_WAITING_COST_S = 2.0  # with nothing to track, a live stream can wait for this much search
+_MOVED_S = 3e-6  # a signal found this far from its held replica means that samples were lost
+_UNDATED_EPOCHS = 3600
+_TINY_S = 1e-6
+
+
+def band_streams(
+    settings: ReceiverSettings, streams: Sequence[SampleStream]
+) -> dict[Key, SampleStream]:
+    """For each wanted signal, the stream to take it from; those of one carrier share it."""
+    targets = wanted(settings, streams)
+    source = {signal: next(s for s in streams if holds(s, signal)) for signal, _ in targets}
+    groups: dict[tuple[SampleStream, float], list[Signal]] = {}
+    for signal, stream in source.items():
+        groups.setdefault((stream, signal.carrier_hz), []).append(signal)
+    band: dict[Signal, SampleStream] = {}
+    for (stream, carrier_hz), signals in groups.items():
+        width_hz = max(_MIN_BAND_HZ, *(2 * signal.element_rate_hz for signal in signals))
+        band |= dict.fromkeys(signals, select_band(stream, carrier_hz, width_hz))
+    return {(sat, signal.name): band[signal] for signal, sat in targets}
+
+
+class Receiver:
+    """One pass over the streams, which share a time base."""
+
+    def __init__(
+        self,
+        streams: Sequence[SampleStream],
+        settings: ReceiverSettings,
+        aiding: Aiding,
+        *,
+        progress: Progress | None = None,
+        notify: Callable[[Event], None] | None = None,
+    ):
+        self._streams, self._settings, self.aiding = streams, settings, aiding
+        self._progress, self._notify = progress, notify
+        self._live = any(stream.live for stream in streams)
+        bands, threads = band_streams(settings, streams), settings.run.threads or available_cores()
+        self.signals = tuple(dict.fromkeys(name for _, name in bands))
+        self._workers = Workers(threads)
+        self._manager = ChannelManager(settings, bands, self._workers)
+        self._links = self._manager.links
+        self._schedule = Schedule(settings, bands, threads)
+        self._searcher = Searcher(OSCILLATORS[settings.oscillator], threads, progress)
+        self._clock = aiding.clock
+        self._keeper = Timekeeper(aiding, self._links, settings.time_sigma, self._say)
+        self._time_s = self._reviewed_s = self._epoch_s = 0.0
+        self._flags = Flag(0)
+        self._steps_told = self._clock.steps
+        self._solved = self._measured = False
+        self._undated: deque[Epoch] = deque(maxlen=_UNDATED_EPOCHS)
+        self._events: list[Event] = []
+        self._detections: list[Detection] = []
+        self._records: list[Record] = []
+
+    def updates(self) -> Iterator[Update]:
+        """An update for each epoch, and one more at the end of the input."""
+        try:
+            ended = False
+            while not ended:
+                try:
+                    ended = yield from self._step()
+                except SamplesExpired:
+                    self._skip_ahead()
+            yield self._close()
+        finally:
+            self._searcher.close()
+            self._workers.close()
+
+    def _step(self) -> Generator[Update, None, bool]:
+        """Go on to the next epoch or review, whichever comes first. True at the input's end."""
+        if self._time_s == self._reviewed_s:
+            self._search()
+        epoch_s = self._clock.next_epoch_s(self._epoch_s)
+        epoch_s = epoch_s if epoch_s > self._time_s else self._clock.next_epoch_s(self._time_s)
+        wanted_s = (
+            epoch_s
+            if epoch_s < self._reviewed_s + REVIEW_S + _TINY_S
+            else self._reviewed_s + REVIEW_S
+        )
+        end_s = self._wait_for(wanted_s)
+        if end_s > self._time_s:
+            self._track(end_s)
+        ended = end_s < wanted_s
+        # An input too short for an epoch still gets one, at its end.
+        measuring = end_s == epoch_s or (ended and not self._measured)
+        rows = self._measure() if measuring else {}
+        next_s = self._clock.next_epoch_s(end_s)
+        if not measuring or ended or next_s > self._reviewed_s + REVIEW_S + _TINY_S:
+            self._review()
+        fix = solution = epoch = None
+        if measuring:
+            epoch = self._epoch([row for link, row in rows.items() if not link.refuted])
+            fix, solution = self._solve(epoch)
+        dated: list[Epoch] = []
+        if self._time_s == self._reviewed_s:
+            dated = self._keep_time(solution)
+            self._aid()
+            self._drop_lost()
+        if measuring or dated:
+            yield self._update(epoch, fix, solution, dated)
+        return ended
+
+    def _wait_for(self, time_s: float) -> float:
+        """``time_s``, once its samples are there, or else the end of the input."""
+        for stream in self._streams:
+            if stream.sample_count is None:
+                stream.read(int((time_s + 2 * BLOCK_MARGINS_S[1]) * stream.sample_rate_hz), 1)
+            if stream.sample_count is not None:
+                length_s = stream.sample_count / stream.sample_rate_hz
+                time_s = time_s if time_s <= length_s + _TINY_S else length_s
+        return time_s
+
+    def _track(self, end_s: float) -> None:
+        start_s, jumped = self._time_s, self._manager.watch_jumps()
+        present = sum(link.channel.state.present for link in self._links.values())
+        self._searcher.yielding = self._backlog_s() > REVIEW_S + _BEHIND_S
+        self._manager.advance(start_s, end_s)
+        self._time_s = end_s
+        gaps = [
+            (gap, stream.sample_rate_hz)
+            for stream in self._streams
+            for first in [int(start_s * stream.sample_rate_hz)]
+            for gap in stream.gaps(first, int(end_s * stream.sample_rate_hz) - first)
+        ]
+        if any(gap.count is None for gap, _ in gaps):
+            self._start_afresh("the input has a gap of unknown length")
+        elif gaps:
+            self._flags |= Flag.GAP
+            lost_s = sum((gap.count or 0) / rate_hz for gap, rate_hz in gaps)
+            self._say(
+                "warning", f"{1e3 * lost_s:.4g} ms of samples are missing; time is carried on"
+            )
+        elif jumped():
+            self._start_afresh("all carriers stepped at once, as when samples are dropped unseen")
+        elif present and not any(link.channel.state.present for link in self._links.values()):
+            self._schedule.hurry(end_s, top_only=True)
+        if self._progress:
+            count, rate_hz = self._streams[0].sample_count, self._streams[0].sample_rate_hz
+            self._progress("receiving", end_s, None if count is None else count / rate_hz)
+
+    def _measure(self) -> dict[Link, tuple[object, ...]]:
+        time_s, clock = self._time_s, self._clock
+        reading = clock.reading(time_s) if clock.from_signal else None
+        rows = {}
+        for key in sorted(self._links):
+            link = self._links[key]
+            if row := link.measure(time_s, reading, clock.steps, self._flags):
+                rows[link] = row
+        self._epoch_s, self._flags, self._measured = time_s, Flag(0), True
+        return rows
+
+    def _epoch(self, rows: list[tuple[object, ...]]) -> Epoch:
+        clock = self._clock
+        reset, self._steps_told = clock.steps != self._steps_told, clock.steps
+        epoch = Epoch(clock.on_grid(self._time_s), np.array(rows, MEASUREMENT), self._time_s, reset)
+        if epoch.time is None or clock.week_known:
+            return epoch
+        self._undated.append(epoch)
+        return replace(epoch, time=None)
+
+    def _review(self) -> None:
+        self._manager.mark_jammed(self._time_s, self._time_s - self._reviewed_s)
+        for link in self._links.values():
+            self._records += self.aiding.learn(link, link.review(self._time_s))
+        self._reviewed_s = self._time_s
+
+    def _solve(self, epoch: Epoch) -> tuple[Solution | None, Solution | None]:
+        fix, solution = self.aiding.step(epoch) if epoch.time else (None, None)
+        if solution and not self._solved:
+            self._solved = True
+            self._say("fix", f"first solution, from {solution.satellites} satellites")
+        return fix, solution
+
+    def _keep_time(self, solution: Solution | None) -> list[Epoch]:
+        """Returns the earlier epochs whose week has just become known."""
+        shift_s = self._keeper.update(self._time_s, solution)
+        if shift_s is None:
+            return []
+        dated = [replace(epoch, time=epoch.time + shift_s) for epoch in self._undated if epoch.time]
+        self._undated.clear()
+        return dated
+
+    def _aid(self) -> None:
+        links = self._links.values()
+        needed = any(needs_aid(link) or link.origin_ms is None for link in links)
+        predictions = self.aiding.predict(self._time_s, list(self._links)) if needed else {}
+        self._keeper.transfer(self._time_s, predictions)
+        self._manager.aid(predictions)
+        for link in links:
+            self.aiding.wipe_off(link)
+        if self.aiding.sharpened():
+            self._schedule.hurry(self._time_s, aided_only=True)
+        for text in self.aiding.take_warnings():
+            self._say("warning", text)
+
+    def _drop_lost(self) -> None:
+        for link in list(self._links.values()):
+            if reason := self._manager.reason_to_drop(link, self._time_s):
+                self._drop(link, reason)
+                if link.confirmed:
+                    self._schedule.lost(link, self._time_s)
+
+    def _drop(self, link: Link, reason: str) -> None:
+        del self._links[link.key]
+        self._say("lost", f"lost: {reason}", link.key)
+
+    def _search(self) -> None:
+        time_s, idle, spent_s = self._time_s, not self._links, 0.0
+        self.aiding.prime(time_s)
+        try:
+            self._adopt(self._searcher.collect())
+            while not self._searcher.busy:
+                job = self._schedule.next_job(time_s, self._links, self.aiding)
+                if job is None:
+                    if not self._schedule.fall_back(time_s, self._links, self.aiding):
+                        return
+                    self._say(
+                        "warning",
+                        "nothing is where the prior, the start time and the ephemerides put it: "
+                        "check them. Searching without them",
+                    )
+                    continue
+                if job.notice:
+                    self._say("search", job.notice)
+                spent_s += job.cost_s
+                if self._live and not (idle and spent_s <= _WAITING_COST_S):
+                    self._searcher.start(job)
+                else:
+                    self._adopt(self._searcher.run(job))
+        except SamplesExpired:
+            self._say("warning", "a search took longer than samples are kept: raise --buffer")
+
+    def _adopt(self, detections: list[Detection]) -> None:
+        time_s = self._time_s
+        for detection in detections:
+            key = detection.sat, detection.signal
+            link = self._manager.start(detection, self.aiding.reference_time(detection.time_s))
+            if (held := self._links.get(key)) is not None:
+                if held.channel.state.present:
+                    continue
+                if held.last_cn0_dbhz > 30.0 and _moved(held, link, detection.time_s):
+                    self._start_afresh(
+                        "the signals moved at once, as when samples are dropped unseen"
+                    )
+                else:
+                    self._drop(held, "found again by a search")
+                    self._schedule.lost(held, time_s)
+            self._detections.append(detection)
+            text = f"found at {detection.doppler_hz:+.0f} Hz, {detection.cn0_dbhz:.0f} dB-Hz"
+            self._say("found", text, key)
+            self._keeper.remember(link, self._schedule.memory(key), detection.time_s)
+            records = self._manager.catch_up(link, detection.time_s, time_s)
+            self._records += self.aiding.learn(link, records)
+            self._links[key] = link
+            self._schedule.found(link, time_s)
+        if detections:
+            self.aiding.check(time_s, [link.as_detection(time_s) for link in self._links.values()])
+            self._aid()
+
+    def _start_afresh(self, reason: str) -> None:
+        """Stream time no longer tells time: nothing measured before may be carried over."""
+        self._say("warning", f"{reason}: time is solved anew")
+        for link in list(self._links.values()):
+            self._drop(link, "samples were lost")
+        self._searcher.abandon()
+        self._schedule.forget(self._time_s)
+        self.aiding.forget(self._time_s)
+        self._undated.clear()
+        self._reviewed_s = self._time_s
+        self._flags |= Flag.GAP
+
+    def _skip_ahead(self) -> None:
+        skipped_s = self._backlog_s()
+        self._say("warning", f"the receiver fell behind the input, and skips {skipped_s:.1f} s")
+        self._time_s = self._reviewed_s = self._epoch_s = self._time_s + skipped_s
+        for link in list(self._links.values()):
+            self._drop(link, "the receiver fell behind")
+            self._schedule.lost(link, self._time_s)
+        self._searcher.abandon()
+        self._flags |= Flag.GAP
+
+    def _backlog_s(self) -> float:
+        return max(s.backlog_s(int(self._time_s * s.sample_rate_hz)) for s in self._streams)
+
+    def _close(self) -> Update:
+        snapshot = None
+        if not self._solved:
+            present = (link for link in self._links.values() if link.channel.state.present)
+            snapshot = self.aiding.snapshot(
+                self._time_s, [link.as_detection(self._time_s) for link in present]
+            )
+            if snapshot:
+                self._say("fix", f"snapshot solution, from {snapshot.satellites} satellites")
+        for text in self.aiding.take_warnings():
+            self._say("warning", text)
+        return self._update(None, None, snapshot, [])
+
+    def _update(
+        self,
+        epoch: Epoch | None,
+        fix: Solution | None,
+        solution: Solution | None,
+        dated: list[Epoch],
+    ) -> Update:
+        channels = tuple(self._links[key].status(self._time_s) for key in sorted(self._links))
+        news = tuple(self._events), tuple(self._detections), tuple(self._records)
+        self._events, self._detections, self._records = [], [], []
+        return Update(
+            self._time_s, epoch, fix, solution, channels, *news, tuple(dated), self._backlog_s()
+        )
+
+    def _say(self, kind: str, text: str, key: Key = ("", "")) -> None:
+        self._events.append(event := Event(self._time_s, kind, text, *key))
+        if self._notify:
+            self._notify(event)
+
+
+def _moved(held: Link, found: Link, time_s: float) -> bool:
+    period_s = held.channel.signal.code_ms / 1e3
+    apart_s = found.channel.replica_at(time_s)[2] - held.channel.replica_at(time_s)[2]
+    return abs(apart_s - round(apart_s / period_s) * period_s) > _MOVED_S

@@ -1,0 +1,130 @@
+"""The channel manager: starts links, moves them on, and drops them with a reason."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import sqrt
+
+import numpy as np
+
+from gnssrx.core.oscillator import OSCILLATORS
+from gnssrx.core.records import Detection, Prediction
+from gnssrx.core.stream import SampleStream
+from gnssrx.core.time import GpsTime
+from gnssrx.core.workers import Workers
+from gnssrx.navdata.records import Record
+from gnssrx.receiver.link import Key, Link
+from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.tracking.bank import advance
+from gnssrx.tracking.channel import REVIEW_S, Channel
+from gnssrx.tracking.common import STRONG_DBHZ, CommonOscillator
+
+_AIDED_HOLD_S = 300.0
+_HOLD_CHIPS, _HOLD_HZ = 0.5, 15.0  # past these σ a replica would miss the signal's return
+_UNLOCKED_S, _LOCKABLE_DBHZ = 10.0, 30.0
+# A code's cross-correlation has lines 1 kHz apart, 19 dB or more under the signal.
+_LINE_SPACING_HZ, _LINE_HZ, _GHOST_DB, _GHOST_S = 1000.0, 1.0, 18.0, 20.0
+
+
+class ChannelManager:
+    def __init__(
+        self, settings: ReceiverSettings, streams: Mapping[Key, SampleStream], workers: Workers
+    ):
+        self._settings, self._streams, self._workers = settings, streams, workers
+        self._common = CommonOscillator()
+        self.links: dict[Key, Link] = {}
+        self.predictions: dict[Key, Prediction] = {}  # those that aid the links now
+
+    def start(self, detection: Detection, reference: GpsTime | None) -> Link:
+        """A link that stands at the start of the searched window; not yet one of `links`."""
+        stream = self._streams[detection.sat, detection.signal]
+        oscillator = OSCILLATORS[self._settings.oscillator]
+        return Link(
+            Channel(detection, stream, self._settings.tracking, oscillator), stream, reference
+        )
+
+    def catch_up(self, link: Link, start_s: float, end_s: float) -> list[Record]:
+        records: list[Record] = []
+        while start_s < end_s:
+            until_s = min(start_s + REVIEW_S, end_s)
+            advance({link.stream: [link.channel]}, start_s, until_s, self._workers)
+            link.channel.read(until_s)
+            records += link.review(until_s)
+            start_s = until_s
+        return records
+
+    def advance(self, start_s: float, end_s: float) -> None:
+        stream_of = {link.channel: link.stream for link in self.links.values()}
+
+        def run(channels: Sequence[Channel]) -> None:
+            bands: dict[SampleStream, list[Channel]] = {}
+            for channel in channels:
+                bands.setdefault(stream_of[channel], []).append(channel)
+            advance(bands, start_s, end_s, self._workers)
+
+        aided = {self.links[k].channel: p for k, p in self.predictions.items() if k in self.links}
+        self._common.advance(list(stream_of), aided, start_s, end_s, run)
+
+    def watch_jumps(self) -> Callable[[], bool]:
+        """Returns a check of whether, since now, most strong carriers stepped at once.
+
+        That is how a loss of whole milliseconds shows, which leaves the codes in place.
+        """
+        states = (link.channel.state for link in self.links.values())
+        before = [(s, s.jumps) for s in states if s.locked and s.snr > 3.0]
+        return lambda: sum(s.jumps > jumps for s, jumps in before) >= max(2, len(before) / 3)
+
+    def aid(self, predictions: Mapping[Key, Prediction | None]) -> None:
+        """Strong channels follow their signal alone, and so notice what the aiding does not."""
+        self.predictions = {key: p for key, p in predictions.items() if p}
+        for key, link in self.links.items():
+            prediction = self.predictions.get(key)
+            if prediction is None or not needs_aid(link):
+                link.channel.aid(None)
+            else:
+                sent = prediction.transmit_time
+                link.channel.aid(prediction, None if sent is None else link.code_time_s(sent))
+
+    def mark_jammed(self, time_s: float, step_s: float) -> None:
+        """Note the links that lie on a spectral line of a much stronger satellite."""
+        links = [link for link in self.links.values() if link.channel.state.present]
+        cn0_dbhz = np.array([link.channel.cn0_dbhz for link in links])
+        for link, own_dbhz in zip(links, cn0_dbhz, strict=True):
+            signal, jammed = link.channel.signal, False
+            for index in np.flatnonzero(cn0_dbhz > own_dbhz + _GHOST_DB):
+                other = links[index].channel
+                if (other.signal.carrier_hz, other.signal.code_chips) == (
+                    signal.carrier_hz,
+                    signal.code_chips,
+                ):
+                    apart_hz = link.channel.replica_at(time_s)[1] - other.replica_at(time_s)[1]
+                    apart_hz -= round(apart_hz / _LINE_SPACING_HZ) * _LINE_SPACING_HZ
+                    jammed |= abs(apart_hz) < _LINE_HZ + 3 * sqrt(link.channel.state.p11)
+            link.jammed_s = link.jammed_s + step_s if jammed else 0.0
+
+    def reason_to_drop(self, link: Link, time_s: float) -> str | None:
+        channel, s = link.channel, link.channel.state
+        if link.refuted:
+            return "its message contradicts the time that it had"
+        if link.jammed_s > _GHOST_S and not link.decoder.time_is_decoded:
+            return "it is the cross-correlation of a stronger satellite"
+        if s.present:
+            lockable = channel.cn0_dbhz > _LOCKABLE_DBHZ and not s.frequency_only
+            if not lockable:
+                link.sound_s = time_s
+            if time_s - link.sound_s > _UNLOCKED_S:
+                return f"no phase lock in {_UNLOCKED_S:.0f} s at {channel.cn0_dbhz:.0f} dB-Hz"
+            return None
+        if not link.confirmed:
+            return "tracking did not confirm it: a false alarm, or too weak to follow"
+        gone_s, aided = time_s - link.present_s, link.key in self.predictions
+        link.sound_s = time_s
+        adrift = (
+            sqrt(s.code_variance_s2) * channel.signal.element_rate_hz > _HOLD_CHIPS
+            or sqrt(s.p11) > _HOLD_HZ
+        )
+        if gone_s > (_AIDED_HOLD_S if aided else self._settings.tracking.hold_s) or adrift:
+            return f"the signal faded from {link.last_cn0_dbhz:.0f} dB-Hz {gone_s:.0f} s ago"
+        return None
+
+
+def needs_aid(link: Link) -> bool:
+    return link.channel.cn0_dbhz < STRONG_DBHZ or not link.channel.state.present

@@ -1,0 +1,148 @@
+"""summary.json: what happened in a run, gathered in bounded memory."""
+
+import json
+from collections import deque
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gnssrx.core.files import write_text
+from gnssrx.core.records import Solution
+from gnssrx.receiver.link import Key
+from gnssrx.receiver.updates import Update
+
+_MAX_WARNINGS = 100
+
+
+@dataclass
+class _Signal:
+    found_s: float
+    epochs: int = 0
+    phase_locked_epochs: int = 0
+    pseudoranges: int = 0
+    cn0_sum_dbhz: float = 0.0
+    state: str = "lost"
+    losses: int = 0
+    last_loss: str | None = None
+
+
+class Summary:
+    def __init__(self, inputs: list[str]):
+        self.inputs = inputs
+        self.complete = False
+        self.notes: list[str] = []
+        self._signals: dict[Key, _Signal] = {}
+        self._warnings: deque[str] = deque(maxlen=_MAX_WARNINGS)
+        self._duration_s = 0.0
+        self._epochs = self._solutions = 0
+        self._first_solution_s: float | None = None
+        self._last: Solution | None = None
+
+    def add(self, update: Update) -> None:
+        self._duration_s = max(self._duration_s, update.time_s)
+        for found in update.detections:
+            self._signals.setdefault((found.sat, found.signal), _Signal(found.time_s))
+        for event in update.events:
+            if event.kind == "warning":
+                self._warnings.append(f"at {event.time_s:.1f} s: {event.text}")
+            elif event.kind == "lost":
+                signal = self._signals[event.sat, event.signal]
+                signal.state, signal.losses = "lost", signal.losses + 1
+                signal.last_loss = event.text.removeprefix("lost: ")
+        for channel in update.channels:
+            signal = self._signals[channel.sat, channel.signal]
+            signal.state = channel.state
+            if update.epoch is not None and channel.state != "hold":
+                signal.epochs += 1
+                signal.phase_locked_epochs += channel.state == "phase"
+                signal.cn0_sum_dbhz += channel.cn0_dbhz
+        if update.epoch is not None:
+            self._epochs += 1
+            rows = update.epoch.rows
+            for key in rows[np.isfinite(rows["pseudorange_m"])][["sat", "signal"]].tolist():
+                self._signals[key].pseudoranges += 1
+        if update.solution is not None:
+            self._solutions += 1
+            self._last = update.solution
+            if self._first_solution_s is None:
+                self._first_solution_s = update.time_s
+
+    @property
+    def found_any(self) -> bool:
+        return any(signal.epochs for signal in self._signals.values())
+
+    def diagnosis(self) -> list[str]:
+        """Why there is no solution, if there is none."""
+        if self._solutions:
+            return []
+        tracked = {sat for (sat, _), signal in self._signals.items() if signal.epochs}
+        ranged = {sat for (sat, _), signal in self._signals.items() if signal.pseudoranges}
+        if not tracked:
+            return ["no satellite was found"]
+        if not ranged:
+            return [
+                "no satellite's time was decoded, which takes 7 to 13 s of a strong signal and "
+                "minutes of a weak one, so there are no pseudoranges. For a short recording, give "
+                "--start-time, --nav and --prior to get a snapshot solution"
+            ]
+        if len(ranged) < 4:
+            return [
+                f"only {len(ranged)} satellites gave pseudoranges: lower --cn0, or "
+                "give --prior and --nav"
+            ]
+        return [
+            f"{len(ranged)} satellites gave pseudoranges, but a fix needs four at once with an "
+            "ephemeris, which takes up to 36 s of a strong signal: record longer, or give --nav"
+        ]
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / "summary.json", json.dumps(self.as_dict(), indent=1) + "\n")
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "command": "run",
+            "inputs": self.inputs,
+            "complete": self.complete,
+            "duration_s": round(self._duration_s, 6),
+            "epochs": self._epochs,
+            "solutions": self._solutions,
+            "first_solution_s": self._first_solution_s and round(self._first_solution_s, 3),
+            "last_solution": self._last and _described(self._last),
+            "signals": [
+                {
+                    "sat": sat,
+                    "signal": name,
+                    "found_s": round(signal.found_s, 3),
+                    "state": signal.state,
+                    "cn0_dbhz": round(signal.cn0_sum_dbhz / signal.epochs, 1)
+                    if signal.epochs
+                    else None,
+                    "epochs": signal.epochs,
+                    "phase_locked_epochs": signal.phase_locked_epochs,
+                    "pseudoranges": signal.pseudoranges,
+                    "losses": signal.losses,
+                    "last_loss": signal.last_loss,
+                }
+                for (sat, name), signal in sorted(self._signals.items())
+            ],
+            "warnings": list(self._warnings),
+            "notes": self.notes,
+        }
+
+
+def _described(solution: Solution) -> dict[str, Any]:
+    def numbers(values: Any, digits: int) -> list[float | None]:
+        return [round(float(value), digits) if isfinite(value) else None for value in values]
+
+    return {
+        "gps_week": solution.time.week,
+        "tow_s": round(solution.time.tow_s, 9),
+        "pos_ecef_m": numbers(solution.pos_ecef_m, 3),
+        "vel_ecef_mps": numbers(solution.vel_ecef_mps, 5),
+        "sigma_pos_m": numbers([solution.sigma_pos_m], 3)[0],
+        "satellites": solution.satellites,
+        "method": solution.method,
+    }
