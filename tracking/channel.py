@@ -370,9 +370,12 @@ class Channel:
             s.present, s.snr = True, found.snr / sum_ms
             s.snr_variance, s.fall, s.rise = (0.35 * s.snr) ** 2, 0.0, 0.0
 
+    def _sum_ms(self) -> int:
+        return tuning.coherent_ms(self.state)
+
     def _retune(self) -> None:
         s = self.state
-        coherent_ms = tuning.coherent_ms(s)
+        coherent_ms = self._sum_ms()
         if coherent_ms != s.coherent_ms:
             s.coherent_ms = coherent_ms
             clear_sums(self.record)

@@ -1,8 +1,11 @@
 """Tracking trials for ``gnssrx sensitivity tracking``."""
 
+from dataclasses import replace
+
 from gnssrx.core.errors import GnssrxError
 from gnssrx.studies.sensitivity_study import Kind, Study
 from gnssrx.studies.tracking_trial import PULL_IN_S, Conditions, Rig, hold
+from gnssrx.tracking.steered import CarrierLoopFactory
 
 _DURATION_S = 300
 
@@ -37,8 +40,12 @@ def _duration_s(study: Study) -> int:
     return max(round(study.sensitivity.duration_s or _DURATION_S), 1)
 
 
-def trial(study: Study, cn0_dbhz: float, seed: int) -> dict[str, float]:
-    return hold(rig_conditions(study, cn0_dbhz), _duration_s(study), seed)
+def trial(
+    study: Study, cn0_dbhz: float, seed: int, loop: CarrierLoopFactory | None = None
+) -> dict[str, float]:
+    if loop is not None and study.sensitivity.aiding != "none":
+        raise GnssrxError("a loop of your own takes no aiding: remove it")
+    return hold(replace(rig_conditions(study, cn0_dbhz), loop=loop), _duration_s(study), seed)
 
 
 def conditions(study: Study) -> dict[str, object]:

@@ -19,6 +19,7 @@ from gnssrx.studies.jitter_theory import code_jitter_m, phase_jitter_cycles
 from gnssrx.tracking.bank import advance
 from gnssrx.tracking.channel import Channel, Reading
 from gnssrx.tracking.settings import TrackingSettings
+from gnssrx.tracking.steered import CarrierLoopFactory, SteeredChannel
 from gnssrx.tracking.tuning import FAR_OUT_JERK_MPS3
 
 PULL_IN_S = 30  # allowed before the hold starts to count
@@ -44,6 +45,7 @@ class Conditions:
     doppler_max_hz: float = 35e3  # at L1
     doppler_rate_max_hzps: float = 5.0
     neighbour_dbhz: float | None = None  # a second satellite, which is not tracked
+    loop: CarrierLoopFactory | None = None  # instead of ours
 
     @property
     def rate_hz(self) -> float:
@@ -96,7 +98,10 @@ class Rig:
         self.detection = self._hand_over(sat)
         settings = conditions.tracking or TrackingSettings()
         oscillator = OSCILLATORS[conditions.oscillator]
-        self.channel = Channel(self.detection, self.stream, settings, oscillator)
+        parts = self.detection, self.stream, settings, oscillator
+        self.channel = (
+            SteeredChannel(*parts, conditions.loop) if conditions.loop else Channel(*parts)
+        )
         sent = self.truth.transmit_time(self.detection.code_start_s)
         self.origin_ms = sent.seconds * 1000 + round(sent.fraction_s * 1e3)
         self._aiding_errors = random.standard_normal(3)
@@ -118,7 +123,10 @@ class Rig:
         for end_s in range(1, count + 1):
             if self.conditions.aided:
                 self._aid(end_s - 1.0)
-            self._step(end_s - 1.0, float(end_s))
+            if isinstance(self.channel, SteeredChannel):
+                self.channel.steer(end_s - 1.0, float(end_s), self._step)
+            else:
+                self._step(end_s - 1.0, float(end_s))
             yield end_s, self.channel.read(float(end_s)), *self.channel.review()
 
     def code_time_s(self, time_s: float) -> float:
@@ -200,7 +208,11 @@ def hold(conditions: Conditions, duration_s: int, seed: int) -> dict[str, float]
 
     wiped = conditions.bits_known or signal.pilot is not None
     code_theory_m = code_jitter_m(rig.channel, conditions.cn0_dbhz, wiped)
-    phase_theory = phase_jitter_cycles(rig.channel, conditions.cn0_dbhz, wiped, rig.unaided_hzps2)
+    phase_theory = float("nan")
+    if conditions.loop is None:
+        phase_theory = phase_jitter_cycles(
+            rig.channel, conditions.cn0_dbhz, wiped, rig.unaided_hzps2
+        )
 
     def rms(values: NDArray[np.float64], valid: bool) -> float:
         return float(np.sqrt(np.mean(values**2))) if valid else float("nan")

@@ -126,3 +126,19 @@ def test_bit_sync_waits_for_a_transition():
     assert not sync.certain
     sync.push(10 * bits[1000:] + noise[1000:], 100.0)
     assert (sync.certain, sync.edge_ms) == (True, 7)
+
+
+@pytest.mark.parametrize("gain", [1.0, 0.001])
+def test_a_loop_of_the_users_own_is_judged_on_its_merits(gain):
+    def costas(detection, sum_s):
+        doppler_hz = detection.doppler_hz
+
+        def update(prompt):
+            nonlocal doppler_hz
+            error_cycles = gain * np.arctan(prompt.imag / (prompt.real or 1.0)) / (2 * np.pi)
+            doppler_hz += 100.0 * error_cycles * sum_s
+            return doppler_hz + 14.0 * error_cycles
+
+        return update
+
+    assert hold(Conditions(L1CA, 32.0, loop=costas), 3, seed=1)["phase_lock"] == (gain == 1.0)
