@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,14 +90,19 @@ def read_pattern(path: Path) -> Pattern:
     """Rows of angle and gain, or of angle, azimuth and gain, in degrees and dBi."""
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path, limit_bytes=20_000_000).split("\n"), 1):
-        line = re.split("[%#]", line)[0].replace('"', "").replace("−", "-").strip()
+        line = (
+            re.split(r"%|#(?![A-Z/0]+[!?,;])", normalize("NFKC", line))[0]
+            .replace('"', "")
+            .replace("−", "-")
+            .strip()
+        )
         # Beside semicolons or tabs a comma is a decimal mark.
         line = line.replace(",", ".") if re.search(r";|\d\t", line) else line
         fields = [field for field in re.split(r"[,;|\s]+", line) if field]
         try:
             values = [float(field) for field in fields]
         except ValueError:
-            if not rows and not re.match(r"[-+.\d]+([,;|\s]|$)", line):
+            if not rows and not re.search(r"^[-+]?\.?\d|[,;|\t]\s*[-+]?[.\d]+$|\d\.\d+$", line):
                 continue  # a title or the column names
             values = [np.nan]
         if not values:

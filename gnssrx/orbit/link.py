@@ -76,15 +76,15 @@ class LinkSettings(Settings):
 
     transmit_model: Annotated[Literal["iia", "iir", "iir-m"], AnyCase] = "iir-m"
     transmit_patterns: dict[str, Path] = Field(default_factory=dict)  # by satellite or signal
-    side_lobe_ripple_db: float = Field(0.0, ge=0, le=60)
+    side_lobe_ripple_db: float = Field(default=0.0, ge=0, le=60)
     ground_power_dbw: dict[str, Annotated[float, Field(ge=-200, le=-100)]] = Field(
         default_factory=dict
     )
     excess_power_db: Decibels = 3.0  # over the guaranteed minimum
     noise_temperature_k: Positive = 290.0
     loss_db: Decibels = 0.0
-    mask_height_m: float = Field(100e3, ge=0)  # in orbit, rays that dip lower are blocked
-    mask_elevation_deg: float = Field(5.0, ge=0, lt=90)  # on the ground
+    mask_height_m: float = Field(default=100e3, ge=0)  # in orbit, rays that dip lower are blocked
+    mask_elevation_deg: float = Field(default=5.0, ge=0, lt=90)  # on the ground
     antenna: AntennaSettings = AntennaSettings()
 
     @field_validator("transmit_patterns", "ground_power_dbw", mode="before")

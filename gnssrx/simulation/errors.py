@@ -1,9 +1,9 @@
 """What disturbs a range: wandering ephemerides, the atmosphere, and the loops' jitter."""
 
+from collections.abc import Callable
 from math import ceil, exp, pi, radians, sqrt
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from gnssrx.core.constants import EARTH_RADIUS_M, SPEED_OF_LIGHT_MPS
 from gnssrx.navdata.records import Ionosphere
@@ -18,8 +18,12 @@ IONOSPHERE_TOP_M = EARTH_RADIUS_M + 1000e3
 _KNOTS = 8  # in one correlation time
 
 
-def ephemeris_error(settings: ErrorSettings, seed: int, sat: str, span_s: float) -> CubicSpline:
+def ephemeris_error(
+    settings: ErrorSettings, seed: int, sat: str, span_s: float
+) -> Callable[..., Floats]:
     """Radial, along-track, cross-track and clock error in metres: a smoothed Gauss-Markov run."""
+    from scipy.interpolate import CubicSpline
+
     count = ceil(span_s / settings.correlation_s * _KNOTS) + 16
     values = np.random.default_rng(random_key(seed, "ephemeris", sat)).normal(size=(count, 4))
     memory = exp(-1 / _KNOTS)

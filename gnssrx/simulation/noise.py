@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from gnssrx.core.jit import kernel, vector_kernel
@@ -15,6 +14,7 @@ from gnssrx.core.simd import LANES, load, splat, store
 BLOCK = 4096  # samples that share a noise seed, an amplitude and a Doppler
 _GENERATORS = 8  # run side by side in one vector
 
+intrinsic: Any = extending.intrinsic  # its stubs describe the typing function, not the call
 u64, i32, f32 = np.uint64, np.int32, np.float32
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 

@@ -9,12 +9,12 @@ from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.records import MEASUREMENT, Epoch, Flag, Progress
 from gnssrx.core.time import GpsTime
-from gnssrx.orbit.link import SYSTEMS
 from gnssrx.signals.catalog import SIGNAL_NAMES, signal_of
 from gnssrx.simulation.clock import Clock
 from gnssrx.simulation.errors import IONOSPHERE_TOP_M, carrier_jitter_cycles, code_jitter_m
 from gnssrx.simulation.links import Floats
 from gnssrx.simulation.noise import random_key
+from gnssrx.simulation.scenario import by_system
 from gnssrx.simulation.world import World, locked
 
 MOST_EPOCHS = 5_000_000
@@ -40,6 +40,8 @@ class Observables:
         tow_s = self._origin.tow_s
         first_s = ceil(tow_s / interval_s - 1e-9) * interval_s - tow_s
         count = floor((scenario.duration_s - first_s) / interval_s + 1e-9) + 1
+        if count < 1:
+            raise GnssrxError("no epoch falls in the scenario: shorten observables.interval_s")
         self._elapsed_s = first_s + interval_s * np.arange(count)  # by that clock
 
     def __len__(self) -> int:
@@ -62,7 +64,7 @@ class Observables:
         carrier_hz, chip_rate_hz, halves = np.array(
             [(s.carrier_hz, s.chip_rate_hz, s.subcarrier_halves) for s in signals]
         ).T
-        space_m = np.array([loops.signal_in_space_m.get(SYSTEMS[sat[0]], 0.0) for sat in names[0]])  # type: ignore[call-overload]
+        space_m = np.array([by_system(loops.signal_in_space_m, sat) for sat in names[0]])
         held, passes = np.zeros(len(world.links), bool), np.zeros(len(world.links), int)
         ambiguities = random.integers(-1000, 1000, (2, len(world.links))) * 2 + 1
         true_s, clock_m, drift_mps = self.truth()

@@ -43,6 +43,7 @@ class Simulation:
     inputs: tuple[Path, ...]  # for `run` or `navigate`; none if the samples went to a pipe
     config: Path
     truth: Path
+    sats: tuple[str, ...]  # those that the output holds
 
 
 def simulate(
@@ -67,11 +68,12 @@ def simulate(
     stems = ["samples", *(f"samples-{number + 1}" for number in range(1, len(scenario.band)))]
     names = [stem + suffix for stem in stems for suffix in (DATA_SUFFIX, META_SUFFIX)]
     names += [OBSERVATIONS, TRUTH, NAVIGATION, PRIOR, CONFIG]
+    names += [path.name for path in folder.glob("samples-[0-9]*.sigmf-*")]  # an older run's bands
     output_folder(folder, names, overwrite, scenario.files)
     write_truth_and_assistance(
         world, folder, scenario.observables.interval_s if observables else 1.0
     )
-    inputs = []
+    inputs, sats = [], {link.sat for stream in streams for link in stream.links}
     if epochs is not None:
         inputs.append(folder / OBSERVATIONS)
         platform = "ground" if scenario.on_ground else "orbit"
@@ -80,6 +82,7 @@ def simulate(
         ) as writer:
             for epoch in epochs.epochs(progress):
                 writer.write(epoch)
+                sats.update(epoch.rows["sat"].tolist())
     for stem, band, stream in zip(stems, scenario.band, streams, strict=False):
         if pipe:
             write_samples(stream, band.format, pipe, progress)
@@ -88,7 +91,7 @@ def simulate(
         write_text(inputs[-1], _metadata(scenario, band, stream))
         with closing(RecordFile(folder / (stem + DATA_SUFFIX))) as file:
             write_samples(stream, band.format, file.append, progress)
-    return Simulation(tuple(inputs), folder / CONFIG, folder / TRUTH)
+    return Simulation(tuple(inputs), folder / CONFIG, folder / TRUTH, tuple(sorted(sats)))
 
 
 def _check_space(scenario: Scenario, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """The scenario file: who is where, what the sky sends, and what the receiver is told."""
 
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,7 +13,7 @@ from gnssrx.core.oscillator import OSCILLATORS, Oscillator
 from gnssrx.core.settings import AnyCase, Names, Positive, Settings
 from gnssrx.core.time import GpsTime
 from gnssrx.frontends.layout import named_layout
-from gnssrx.orbit.link import SERVICES, LinkSettings, Vector, is_sat
+from gnssrx.orbit.link import SERVICES, SYSTEMS, LinkSettings, Vector, is_sat
 
 LONGEST_S = 31 * 86_400.0
 
@@ -41,8 +42,8 @@ class Elements(Settings):
     """Osculating elements, referred to the equator and equinox of J2000."""
 
     semi_major_axis_m: Positive
-    eccentricity: float = Field(0.0, ge=0, lt=1)
-    inclination_deg: float = Field(0.0, ge=0, le=180)
+    eccentricity: float = Field(default=0.0, ge=0, lt=1)
+    inclination_deg: float = Field(default=0.0, ge=0, le=180)
     node_deg: float = 0.0
     perigee_deg: float = 0.0
     mean_anomaly_deg: float = 0.0
@@ -51,7 +52,7 @@ class Elements(Settings):
 class Site(Settings):
     latitude_deg: float = Field(ge=-90, le=90)
     longitude_deg: float = Field(ge=-180, le=360)
-    height_m: float = Field(0.0, ge=-10e3, le=100e3)
+    height_m: float = Field(default=0.0, ge=-10e3, le=100e3)
 
 
 class BurnSettings(Settings):
@@ -75,7 +76,7 @@ class TrajectorySettings(Settings):
     area_m2: Size = 10.0
     drag_coefficient: Size = 2.2
     radiation_coefficient: Size = 1.3
-    gravity_degree: int = Field(21, ge=0, le=70)
+    gravity_degree: int = Field(default=21, ge=0, le=70)
     burn: tuple[BurnSettings, ...] = ()
 
     @model_validator(mode="after")
@@ -92,12 +93,12 @@ class ConstellationSettings(Settings):
     """Navigation files, or else the number of satellites in each nominal constellation."""
 
     nav: tuple[Path, ...] = ()
-    gps: int = Field(31, ge=1, le=32)
-    galileo: int = Field(27, ge=1, le=36)
-    beidou: int = Field(30, ge=1, le=37)
-    glonass: int = Field(24, ge=1, le=24)
-    qzss: int = Field(4, ge=1, le=7)
-    sbas: int = Field(9, ge=1, le=19)
+    gps: int = Field(default=31, ge=1, le=32)
+    galileo: int = Field(default=27, ge=1, le=36)
+    beidou: int = Field(default=30, ge=1, le=37)
+    glonass: int = Field(default=24, ge=1, le=24)
+    qzss: int = Field(default=4, ge=1, le=7)
+    sbas: int = Field(default=9, ge=1, le=19)
     sat: Names = ()  # empty: all
 
     @field_validator("sat")
@@ -114,7 +115,7 @@ class ReceptionSettings(LinkSettings):
 
     cn0_dbhz: Level | None = None  # every signal in view, instead of the budget
     max_cn0_dbhz: Level = 90.0
-    strongest: int | None = Field(None, ge=1)  # satellites of each system
+    strongest: int | None = Field(default=None, ge=1)  # satellites of each system
     acquire_dbhz: Level = 15.0
     track_dbhz: Level | None = None  # None: the same
 
@@ -127,12 +128,19 @@ class ReceptionSettings(LinkSettings):
 
 class ClockSettings(Settings):
     oscillator: Annotated[Literal["ocxo", "tcxo", "perfect"], AnyCase] = "tcxo"
-    offset_s: float = Field(0.0, ge=-100, le=100)  # receiver clock minus GPS time at the start
-    ppm: float = Field(0.0, ge=-200, le=200)
+    offset_s: float = Field(
+        default=0.0, ge=-100, le=100
+    )  # receiver clock minus GPS time at the start
+    ppm: float = Field(default=0.0, ge=-200, le=200)
 
     @property
     def noise(self) -> Oscillator | None:
         return OSCILLATORS.get(self.oscillator)
+
+
+def by_system(table: Mapping[Any, float], sat: str) -> float:
+    """A satellite's entry in a table by system name; 0 if there is none."""
+    return table.get(SYSTEMS[sat[0]], 0.0)
 
 
 class ErrorSettings(Settings):
@@ -140,16 +148,18 @@ class ErrorSettings(Settings):
 
     orbit_m: tuple[Size, Size, Size] = (0.0, 0.0, 0.0)  # σ radial, along and across track
     clock_m: Size = 0.0
-    correlation_s: float = Field(7200.0, ge=60)
+    correlation_s: float = Field(default=7200.0, ge=60)
     system_offset_s: dict[SystemName, Annotated[float, Field(ge=-1e-3, le=1e-3)]] = Field(
         default_factory=dict
     )
     atmosphere: bool = True  # on the ground: the broadcast ionosphere, and the troposphere
-    vtec_tecu: float = Field(0.0, ge=0, le=1000)  # in orbit: the whole layer's, from the ground
+    vtec_tecu: float = Field(
+        default=0.0, ge=0, le=1000
+    )  # in orbit: the whole layer's, from the ground
 
 
 class BandSettings(Settings):
-    sample_rate_hz: float = Field(4e6, ge=1e6, le=200e6)
+    sample_rate_hz: float = Field(default=4e6, ge=1e6, le=200e6)
     center_frequency_hz: Positive | None = None  # None: midway between the signals' carriers
     bandwidth_hz: Positive | None = None
     format: Annotated[str, AnyCase] = "ci8"
@@ -179,12 +189,12 @@ class BandSettings(Settings):
 class ObservableSettings(Settings):
     """The receiver that `--observables` stands in for. All this noise is white."""
 
-    interval_s: float = Field(10.0, ge=0.01)
+    interval_s: float = Field(default=10.0, ge=0.01)
     dll_hz: Size = 0.5
     pll_hz: Size = 0.5
     coherent_s: Positive = 0.02
-    spacing_chips: float = Field(0.3, gt=0, le=1)
-    bandwidth_hz: float = Field(26e6, ge=1e6)
+    spacing_chips: float = Field(default=0.3, gt=0, le=1)
+    bandwidth_hz: float = Field(default=26e6, ge=1e6)
     code_m: Size = 0.1
     carrier_m: Size = 0.001
     carrier: bool = True
@@ -196,7 +206,7 @@ class AssistanceSettings(Settings):
     """What the receiver is told, and how wrong that is. What is left out is not given."""
 
     nav: bool = False
-    time_error_s: float | None = Field(None, ge=-3600, le=3600)
+    time_error_s: float | None = Field(default=None, ge=-3600, le=3600)
     prior_error: tuple[Size, Size] | None = None  # m and m/s, in random directions
 
 
@@ -204,15 +214,17 @@ class Scenario(Settings):
     description: str = ""
     start: Time  # true time of the first sample
     duration_s: float = Field(gt=0, le=LONGEST_S)
-    seed: int = Field(0, ge=0)
-    name: str = Field("receiver", pattern=r"^[\w .-]{1,60}$")  # with the seed, picks the noise
+    seed: int = Field(default=0, ge=0)
+    name: str = Field(
+        default="receiver", pattern=r"^[\w .-]{1,60}$"
+    )  # with the seed, picks the noise
     signal: Annotated[Names, AfterValidator(_are_signals)] = ("L1CA",)
     trajectory: TrajectorySettings
     constellation: ConstellationSettings = ConstellationSettings()
     link: ReceptionSettings = ReceptionSettings()
     clock: ClockSettings = ClockSettings()
     errors: ErrorSettings = ErrorSettings()
-    band: tuple[BandSettings, ...] = Field((BandSettings(),), min_length=1)
+    band: tuple[BandSettings, ...] = Field(default=(BandSettings(),), min_length=1)
     observables: ObservableSettings = ObservableSettings()
     assistance: AssistanceSettings = AssistanceSettings()
     receiver: dict[str, Any] = Field(
@@ -223,6 +235,12 @@ class Scenario(Settings):
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return [value] if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _near_epoch(self) -> "Scenario":
+        if abs(GpsTime.parse(self.trajectory.epoch or self.start) - self.start_time) > LONGEST_S:
+            raise ValueError("trajectory.epoch must lie within 31 days of start")
+        return self
 
     @property
     def start_time(self) -> GpsTime:

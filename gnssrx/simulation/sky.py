@@ -12,17 +12,22 @@ from gnssrx.core.time import GpsTime
 from gnssrx.formats.navigation import read_navigation
 from gnssrx.navdata.onair import scheduled
 from gnssrx.navdata.orbits import CLOCK, evaluate, orbit_row
-from gnssrx.navdata.records import Ephemeris, Ionosphere, LeapSeconds, TimeOffset
+from gnssrx.navdata.records import Ephemeris, Ionosphere, LeapSeconds, SbasEphemeris, TimeOffset
 from gnssrx.navdata.store import NavigationData
 from gnssrx.navdata.usage import group_delay_s, is_healthy
 from gnssrx.orbit.link import SERVICES, SYSTEMS
 from gnssrx.signals.catalog import SIGNALS
 from gnssrx.simulation import nominal
 from gnssrx.simulation.links import Floats
-from gnssrx.simulation.scenario import Scenario
+from gnssrx.simulation.scenario import Scenario, by_system
 
 _NODE_S = 120  # how often a file's record is chosen anew, and how long a change is blended
+_REACH_S = 14_400.0  # the furthest that a record's toe can be from its use
 _MARGIN_S = 60.0  # light time, and frames that began before the start
+_SENDERS = {
+    name: {sat for signal in SIGNALS if signal.name == name for sat in signal.sats}
+    for name in {signal.name for signal in SIGNALS}
+}
 
 # A moderate ionosphere, on the grid of IS-GPS-200, table 20-X.
 _IONOSPHERE = Ionosphere(
@@ -87,8 +92,8 @@ class Sky:
         navigation = NavigationData(
             record
             for record in self._given or ()
-            if not hasattr(record, "toe")
-            or (record.sat in self.satellites and first - 14_400 <= record.toe <= last + 14_400)
+            if not isinstance(record, Ephemeris | SbasEphemeris)
+            or (record.sat in self.satellites and first - _REACH_S <= record.toe <= last + _REACH_S)
         )
         for orbit in self._orbits:
             if orbit.sat[0] != "R":
@@ -103,6 +108,13 @@ class Sky:
             week_start = GpsTime.from_week(start.week, 0)
             navigation.add(TimeOffset(kind="GPUT", reference=week_start, a0_s=0.0))
         return navigation
+
+    def system_offset_s(self, sat: str) -> float:
+        """Its system's time minus GPS time: the scenario's part, and what a file broadcasts."""
+        offset_s = by_system(self._scenario.errors.system_offset_s, sat)
+        if sat[0] == "E" and self._given and (sent := self._given.time_offset("GAGP", self._start)):
+            offset_s += sent.at(self._start)
+        return offset_s
 
     def _signals(self, sat: str) -> list[str]:
         chosen = self._scenario.constellation.sat
@@ -164,9 +176,3 @@ class Sky:
                 f"{lacking:%Y-%m-%d %H:%M} GPS time ({given.coverage()}): change start, "
                 "duration_s or signal, or add a file"
             )
-
-
-_SENDERS = {
-    name: {sat for signal in SIGNALS if signal.name == name for sat in signal.sats}
-    for name in {signal.name for signal in SIGNALS}
-}

@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.errors import GnssrxError
@@ -107,8 +106,8 @@ def _links(world: World) -> list[Link]:
                 sat=sat,
                 signal=signal,
                 origin=world.start,
-                code_delay_s=make_interp_spline(time_s, code_m / SPEED_OF_LIGHT_MPS),
-                carrier_delay_s=make_interp_spline(time_s, carrier_m / SPEED_OF_LIGHT_MPS),
+                code_delay_s=partial(_cubic, time_s, code_m / SPEED_OF_LIGHT_MPS),
+                carrier_delay_s=partial(_cubic, time_s, carrier_m / SPEED_OF_LIGHT_MPS),
                 cn0_dbhz=partial(_level_dbhz, time_s, power_hz),
                 symbols=_in_batches(
                     partial(encode_symbols, signal, sat, world.sky.navigation),
@@ -117,6 +116,16 @@ def _links(world: World) -> list[Link]:
             )
         )
     return links
+
+
+def _cubic(knots_s: Floats, values: Floats, time_s: Floats) -> Floats:
+    """Through the four nearest of evenly spaced knots; SciPy's splines take long to import."""
+    place = (time_s - knots_s[0]) * ((len(knots_s) - 1) / (knots_s[-1] - knots_s[0]))
+    node = np.clip(np.floor(place).astype(int), 1, len(values) - 3)
+    part, here = place - node, values[node]
+    before, after, later = (values[node + shift] - here for shift in (-1, 1, 2))
+    third = later - 3 * after - before
+    return here + part * (after + (part - 1) * ((after + before) / 2 + (part + 1) * third / 6))
 
 
 def _level_dbhz(knots_s: Floats, power_hz: Floats, time_s: Floats) -> Floats:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
-from gnssrx.orbit.link import SERVICES, SYSTEMS, LinkBudget, Site, boresight, dot, unit
+from gnssrx.orbit.link import SERVICES, LinkBudget, Site, boresight, dot, unit
 from gnssrx.simulation.errors import ephemeris_error, ground_delays_m, slant_tecu
 from gnssrx.simulation.links import Floats
 from gnssrx.simulation.motion import Motion, View
@@ -89,8 +89,7 @@ class World:
         """The satellite's celestial state when it sent, and range and rate less its clock."""
         pos_m, vel_mps = np.hsplit(np.einsum("nij,nj->ni", view.from_ecef, states[:, :6]), 2)
         clock_m, drift_mps = SPEED_OF_LIGHT_MPS * states[:, 6:].T
-        offset_s = self.scenario.errors.system_offset_s.get(SYSTEMS[sat[0]], 0.0)  # type: ignore[call-overload]
-        clock_m = clock_m + SPEED_OF_LIGHT_MPS * offset_s
+        clock_m = clock_m + SPEED_OF_LIGHT_MPS * self.sky.system_offset_s(sat)
         if wander := self._wander.get(sat):
             radial, normal = unit(pos_m), unit(np.cross(pos_m, vel_mps))
             axes = np.stack([radial, np.cross(normal, radial), normal], axis=1)

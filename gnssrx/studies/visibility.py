@@ -18,7 +18,7 @@ from gnssrx.simulation.links import Floats
 from gnssrx.simulation.world import World, locked
 
 TABLES = ("epochs.csv", "signals.csv", "passes.csv")
-_STEPS = 5000  # about this many, unless the user sets the step
+_STEPS = 10_000  # at most, unless the user sets the step
 _MOST_STEPS = 100_000
 _BATCH = 2048
 _RATE_STEP_S = 0.1
@@ -133,12 +133,13 @@ def study_visibility(
 ) -> Visibility:
     duration_s, link = world.scenario.duration_s, world.scenario.link
     if step_s is None:
-        step_s = next((s for s in (1.0, 10.0, 30.0, 60.0) if duration_s / s <= _STEPS * 2), 300.0)
+        step_s = next((s for s in (1.0, 10.0, 30.0, 60.0) if duration_s / s <= _STEPS), 300.0)
+        step_s = min(step_s, duration_s)
     if not duration_s / _MOST_STEPS <= step_s <= duration_s:
         raise GnssrxError(
             f"--step must be from {duration_s / _MOST_STEPS:.3g} to {duration_s:g} s here"
         )
-    time_s = np.arange(floor(duration_s / step_s) + 1) * step_s
+    time_s = np.arange(floor(duration_s / step_s) + 1, dtype=np.float64) * step_s
     per_m = np.array([[SERVICES[name].carrier_hz] for _, name in world.links]) / SPEED_OF_LIGHT_MPS
     held, parts = np.zeros(len(world.links), bool), []
     for first in range(0, len(time_s), _BATCH):
@@ -149,7 +150,7 @@ def study_visibility(
         parts.append((now.radius_m, now.cn0_dbhz, -now.rate_mps * per_m, rate_hzps, tracked, gdop))
         if progress:
             progress("Surveying the sky", first + len(gdop), len(time_s))
-    columns = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
+    columns: list[Any] = [np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)]
     return Visibility(world, step_s, time_s, *columns)
 
 

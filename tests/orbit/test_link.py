@@ -107,6 +107,7 @@ def test_blended_pointing_turns_from_zenith_to_earth():
     "text",
     [
         "0 10\n20 4.5\n",
+        "Antenna 3\n０，１０\n20,4.5\n",
         "\ufeffangle,gain\r\n20,4.5\r\n\r\n0,10\r\n",
         'My antenna\n"angle";"gain"\n0;10,0\n20;4,5\n;\n',
         "% note\n0\t10\n20\t4,5 # last\n",
@@ -127,6 +128,8 @@ def test_pattern_files_as_users_save_them(tmp_path, text):
         ("angle gain", "no pattern"),
         ("0 10\n5 x\n", "line 2"),
         ("0 x\n5 9\n9 1\n", "line 1"),
+        ("a,g\nn/a,13\n5,9\n9,1\n", "line 2"),
+        ("a,g\n#N/A,13\n5,9\n9,1\n", "line 2"),
         ("0 10\n5 9 1\n", "line 2"),
         ("0 10\n200 9\n", "0 to 180"),
         ("0 0 1\n0 90 1\n5 0 1\n", "full grid"),

@@ -56,6 +56,9 @@ def simulate(
     except BrokenPipeError:  # the reader has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return
-    if result.inputs:
+    if not result.sats:
+        click.echo("No satellite is received: `gnssrx visibility` shows the levels.", err=True)
+    elif result.inputs:
         words = ["navigate" if observables else "run", *result.inputs, "--config", result.config]
-        click.echo(f"Wrote {output}. Next: gnssrx {shlex.join(map(str, words))} -o DIR")
+        click.echo(f"Wrote {output}, with {len(result.sats)} satellites.")
+        click.echo(f"Next: gnssrx {shlex.join(map(str, words))} -o DIR")
