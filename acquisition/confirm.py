@@ -37,7 +37,7 @@ def held_bytes(grid: Grid, stream: SampleStream) -> int:
     return int(8 * LANES * grid.plan.dwell_s / period_s + 48 * period_s * stream.sample_rate_hz)
 
 
-def _around(reach: float, step: float) -> NDArray[np.float64]:
+def _around(reach: float, step: float) -> NDArray[np.floating]:
     count = max(0, math.ceil(reach / step - 0.5))
     return step * np.arange(-count, count + 1)
 

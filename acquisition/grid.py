@@ -50,7 +50,7 @@ def code_spectrum(signal: Signal, sat: str, padded: bool) -> NDArray[np.complex6
     waveform = signal.waveform(sat, signal.tracked).astype(np.float32)
     elements = len(waveform) * (1 + padded)
     lines, shape = _chip_spectrum(elements, lag_count(signal) * (1 + padded))
-    return np.fft.fft(waveform, elements)[lines].conj() * shape
+    return np.fft.fft(waveform, elements)[lines].conj().astype(np.complex64) * shape
 
 
 @lru_cache(maxsize=16)
@@ -186,7 +186,7 @@ class Slab:
             self._find_peaks(self._totals)
             self._totals = None
 
-    def _lags_gained(self, cycles: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _lags_gained(self, cycles: NDArray[np.floating]) -> NDArray[np.floating]:
         course = self.grid.course
         return cycles * (-self.grid.lags / (course.carrier_hz * course.period_s))
 

@@ -105,7 +105,7 @@ def summarise(
     points, thresholds = {"cn0_dbhz": levels, "trials": counts}, {}
     for name, values in list(trials.items())[2:]:
         known = np.isfinite(values)
-        sums = np.bincount(groups, np.where(known, values, 0.0))
+        sums = np.bincount(groups, np.where(known, values, 0.0)).astype(float)
         if name in kind.outcomes + kind.faults:
             if not known.any():  # this level of simulation cannot show it
                 continue
@@ -177,7 +177,8 @@ def _write_hdf5(path: Path, summary: str, curves: Sequence[Curve]) -> None:
             group = file.create_group(f"curves/{number}")
             group.attrs["setting"] = curve.setting
             for name, columns in (("points", curve.points), ("trials", curve.trials)):
-                group[name] = np.rec.fromarrays(list(columns.values()), names=list(columns))
+                rows = list(zip(*columns.values(), strict=True))
+                group[name] = np.array(rows, [(column, "f8") for column in columns])
 
 
 def _plot(path: Path, kind: str, curves: Sequence[Curve]) -> None:

@@ -24,10 +24,10 @@ class TrialSettings(Settings):
     level: Annotated[Literal["sample", "correlator", "symbol"], AnyCase] = "sample"
     # prior: orbit and clock roughly, but not time; orbit: a converged filter; bits: the data too.
     aiding: Annotated[Literal["none", "prior", "orbit", "bits"], AnyCase] = "none"
-    duration_s: float | None = Field(None, ge=0.004, le=86_400)  # of signal in one trial
-    sample_rate_hz: float | None = Field(None, ge=1e6, le=2e8)
+    duration_s: float | None = Field(default=None, ge=0.004, le=86_400)  # of signal in one trial
+    sample_rate_hz: float | None = Field(default=None, ge=1e6, le=2e8)
     bits: int = 4  # of I and of Q
-    neighbour_dbhz: float | None = Field(None, ge=0, le=60)  # a second satellite
+    neighbour_dbhz: float | None = Field(default=None, ge=0, le=60)  # a second satellite
     absent: bool = False  # no signal, to count false alarms
     recording: Path | None = None  # add noise to this instead of simulating
 
@@ -45,8 +45,8 @@ class Study(Settings):
     signal: Names = ("L1CA",)
     sat: Names = ()  # empty: each trial draws one
     oscillator: Annotated[OscillatorName, AnyCase] = "ocxo"
-    doppler_max: float = Field(35_000.0, ge=0, le=400_000)  # Hz, at L1
-    doppler_rate_max: float = Field(5.0, ge=0, le=5_000)  # Hz/s, at L1
+    doppler_max: float = Field(default=35_000.0, ge=0, le=400_000)  # Hz, at L1
+    doppler_rate_max: float = Field(default=5.0, ge=0, le=5_000)  # Hz/s, at L1
     sensitivity: TrialSettings = TrialSettings()
     input: InputSettings = InputSettings()
     search: SearchSettings = SearchSettings()
