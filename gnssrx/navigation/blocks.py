@@ -165,7 +165,7 @@ class Clock:
         self.reading = self.due = reading  # the next time update takes the clock to ``due``
         white = oscillator.phase_density_s / _DOPPLER_SPAN_S
         white += oscillator.frequency_density_ps * _DOPPLER_SPAN_S / 3.0
-        estimate.add(self._jitter_key, 0.0, SPEED_OF_LIGHT_MPS * math.sqrt(white), 0.01)
+        estimate.add(self._jitter_key, 0.0, SPEED_OF_LIGHT_MPS * math.sqrt(white) + 1e-6, 0.01)
 
     def states(self, estimate: Estimate) -> slice:
         return slice(at := estimate.index[self._key], at + 2)

@@ -12,7 +12,7 @@ from gnssrx.orbit.geodesy import Floats
 
 Key = tuple[str, str]  # satellite and signal
 
-_CHOICE_S = 30  # records are chosen anew this often
+_CHOICE_S = 120  # records are chosen anew this often
 _CORRELATION_S = 7200.0  # of a broadcast orbit's and clock's error
 # A system's typical range error, and the accuracy that it usually announces, in metres.
 _TYPICAL_M = {"G": (0.7, 2.4), "E": (0.4, 3.2), "C": (1.0, 2.4), "J": (0.8, 2.9), "S": (10.0, 10.0)}
@@ -56,10 +56,13 @@ class Ephemerides:
         stamp = time.seconds // _CHOICE_S, self.broadcast.revision
         if stamp != self._stamp or len(self._chosen) > 16:
             self._stamp, self._chosen = stamp, {}
-        if (keys, coarse) not in self._chosen:
+        if (chosen := self._chosen.get((keys, coarse))) is None:
             middle = GpsTime(stamp[0] * _CHOICE_S + _CHOICE_S // 2)
-            self._chosen[keys, coarse] = self._choose(keys, middle, coarse)
-        orbits, sky, delays_s = self._chosen[keys, coarse]
+            fleeting = any(sat[0] == "S" for sat, _ in keys)  # SBAS corrections last seconds
+            chosen = self._choose(keys, time if fleeting else middle, coarse)
+            if not fleeting:
+                self._chosen[keys, coarse] = chosen
+        orbits, sky, delays_s = chosen
         states = orbits.states(time - orbits.reference)
         sigma_m, walk_m2ps, delay_sigma_m = sky.sigma_m, sky.walk_m2ps, sky.delay_sigma_m
         issues = sky.issues

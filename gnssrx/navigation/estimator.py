@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.errors import GnssrxError
-from gnssrx.core.oscillator import OSCILLATORS
+from gnssrx.core.oscillator import OSCILLATORS, Oscillator
 from gnssrx.core.records import Epoch, Solution
 from gnssrx.core.settings import Problem
 from gnssrx.core.time import GpsTime
@@ -50,6 +50,8 @@ class Estimator:
     ):
         self._problem, self._settings, self._ephemerides = problem, settings, ephemerides
         self.prior, self._plan = prior, prior
+        noise = settings.clock_noise
+        self._oscillator = Oscillator(*noise) if noise else OSCILLATORS[problem.oscillator]
         self.warnings = Warnings(maxlen=100)
         self.solution: Solution | None = None  # the latest
         self.stages: list[Stage] | None = None  # set to a list to have them recorded
@@ -84,8 +86,9 @@ class Estimator:
     def motion(self) -> Motion:
         if self.craft is not None:
             return self.craft.motion()
-        oscillator, parameters = OSCILLATORS[self._problem.oscillator], Forces(8).parameters()
-        return Motion(oscillator, parameters, _UNMODELLED_MPS2, self._settings.landed)
+        return Motion(
+            self._oscillator, Forces(8).parameters(), _UNMODELLED_MPS2, self._settings.landed
+        )
 
     def belief(self, reading: GpsTime) -> Solution | None:
         """The best that is known, at some time."""
@@ -191,10 +194,12 @@ class Estimator:
         return self.craft is not None
 
     def _begin(self, start: Solution) -> None:
-        filter, oscillator = Filter(start.time), OSCILLATORS[self._problem.oscillator]
+        filter = Filter(start.time)
         filter.estimate.stages = self.stages
         plan = self._plan.trajectory if self._plan else None
-        self.craft = craft = Craft(filter, "receiver", start, self._settings, oscillator, plan)
+        self.craft = craft = Craft(
+            filter, "receiver", start, self._settings, self._oscillator, plan
+        )
         by_fixes = self._settings.method == "position"
         self._model = Positions(craft) if by_fixes else Ranges(craft, self._ephemerides)
         self._recovery = Recovery(craft, self.warnings.add)

@@ -83,7 +83,7 @@ class Navigator:
 
     def step(self, epoch: Epoch) -> Solution | None:
         """The best solution at this epoch. Epochs may be empty, or hold only Doppler."""
-        epoch = self._wanted(epoch)
+        epoch = self.wanted(epoch)
         if self._epochs is not None:
             self._epochs.append(epoch)
         return self._estimator.step(epoch)
@@ -109,7 +109,7 @@ class Navigator:
         if smoothed:
             from gnssrx.navigation.smoother import smooth
 
-            solutions = smooth(self._estimator, [self._wanted(e) for e in epochs], progress)
+            solutions = smooth(self._estimator, [self.wanted(e) for e in epochs], progress)
         for number, epoch in enumerate(() if smoothed else epochs):
             solutions.append(self.step(epoch))
             if progress and number % 50 == 0:
@@ -174,7 +174,8 @@ class Navigator:
             moved[0], satellites=solution.satellites, gdop=solution.gdop, pdop=solution.pdop
         )
 
-    def _wanted(self, epoch: Epoch) -> Epoch:
+    def wanted(self, epoch: Epoch) -> Epoch:
+        """Without the satellites and signals that the problem leaves out."""
         for column, names in (("sat", self._problem.sat), ("signal", self._problem.signal)):
             if names:
                 kept = np.array([name in names for name in epoch.rows[column].tolist()], np.bool_)

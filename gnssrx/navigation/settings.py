@@ -1,12 +1,14 @@
 """The ``[filter]`` table."""
 
-from typing import Annotated, Literal
+from collections.abc import Sized
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from gnssrx.core.settings import AnyCase, Settings
 
 Method = Literal["range", "position", "trajectory", "trajectory-published", "kinematic", "fix"]
+_Noise = Annotated[float, Field(ge=0, le=1e-12)]
 _Offset = Annotated[float, Field(ge=-100, le=100)]
 
 
@@ -20,6 +22,15 @@ class FilterSettings(Settings):
     gravity_degree: int = Field(70, ge=0, le=70)
     area_to_mass_m2pkg: float = Field(0.01, ge=0, le=100)
     acceleration_sigma_mps2: float = Field(0.0, ge=0, le=100)  # of venting and thrusters
+    clock_noise: tuple[_Noise, _Noise] | None = None  # h0 and h-2; None: those of the oscillator
     ephemeris_sigma_m: float | None = Field(None, ge=0, le=1e4)  # None: from the source
     ionosphere_sigma_m: float = Field(1.0, ge=0, le=100)  # at L1, to the zenith from 450 km
     ionosphere_mask_m: float = Field(1e6, ge=0, le=2e7)  # the height below which a ray is in it
+
+    @field_validator("antenna_offset_m", mode="before")
+    @classmethod
+    def _three(cls, value: Any) -> Any:
+        value = value.split(",") if isinstance(value, str) else value
+        if not isinstance(value, Sized) or len(value) != 3:
+            raise ValueError("give three lengths, radial, along-track and normal, such as 0.45,0,0")
+        return value

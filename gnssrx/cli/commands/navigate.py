@@ -1,0 +1,54 @@
+"""``gnssrx navigate``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gnssrx.cli.options import config_option, output_options, problem_options
+
+
+@click.command()
+@click.argument("observations", metavar="OBS", type=Path)
+@output_options
+@problem_options(
+    "nav", "sp3", "platform", "oscillator", "signal", "sat", "prior", "prior-sigma", "time-sigma",
+    "clock-ppm",
+)  # fmt: skip
+@click.option("--smooth", is_flag=True, help="Use later measurements too, for each solution.")
+@click.option(
+    "--antenna-offset",
+    metavar="R,T,N",
+    help="The antenna from the centre of mass: metres up, along the track and along the normal.",
+)
+@click.option(
+    "--method",
+    metavar="NAME",
+    help="range, position, trajectory, trajectory-published, kinematic or fix.  [default: range]",
+)
+@config_option
+def navigate(
+    observations: Path,
+    output: Path,
+    antenna_offset: str | None,
+    method: str | None,
+    **options: Any,
+) -> None:
+    """Filter measurements into an orbit.
+
+    OBS is a RINEX observation file, or the run.h5 or folder that `gnssrx run` wrote.
+    """
+    from gnssrx.api import navigating
+    from gnssrx.cli.progress import terminal_progress
+
+    options["filter.antenna_offset_m"], options["filter.method"] = antenna_offset, method
+    with terminal_progress() as progress:
+        summary = navigating.navigate(observations, output, progress=progress, **options)
+    for label, key in (("Warning", "warnings"), ("Note", "notes")):
+        for text in summary[key]:
+            click.echo(f"{label}: {text}", err=True)
+    click.echo(
+        f"{summary['solutions']} solutions from {summary['epochs']} epochs "
+        f"({', '.join(summary['methods'])}); the median σ is {summary['median_sigma_pos_m']:.4g} m."
+    )
+    click.echo(f"Results are in {output}.")
