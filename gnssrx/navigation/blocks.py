@@ -91,7 +91,8 @@ class Orbit(Body):
         step.transition[at, extras] = arc.sensitivity[:, 6:]
         step.transition[at, first + 3 : first + 5] *= self._nominal
 
-        if abs((time := step.start + step.duration_s) - self._reviewed) >= self.longest_step_s / 2:
+        if abs(step.start - self._reviewed + step.duration_s) >= self.longest_step_s / 2:
+            time = step.start + step.duration_s
             self._sigma_mps2, correlation_s, self._density_m2ps3 = self._unmodelled(time)
             self._reviewed, estimate.decay_ps[push] = time, 1.0 / correlation_s
         # An acceleration that has shown itself, such as a thrust, may change by as much again.
@@ -173,10 +174,10 @@ class Clock:
     def jitter(self, estimate: Estimate) -> int:
         return estimate.index[self._jitter_key]
 
-    def true_time(self, estimate: Estimate) -> GpsTime:
-        """When the clock shows ``due``."""
+    def offset_s(self, estimate: Estimate) -> float:
+        """Its offset when it shows ``due``."""
         offset_m, drift_mps = estimate.mean[self.states(estimate)].tolist()
-        return self.due - (offset_m + drift_mps * (self.due - self.reading)) / SPEED_OF_LIGHT_MPS
+        return (offset_m + drift_mps * (self.due - self.reading)) / SPEED_OF_LIGHT_MPS
 
     def stepped(self, estimate: Estimate, step_s: float) -> None:
         """Its readings were made larger by a known amount."""

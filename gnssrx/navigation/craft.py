@@ -59,12 +59,12 @@ class Craft:
     def time_of(self, reading: GpsTime) -> GpsTime:
         """Set the clock to go to ``reading``, and return the time for the filter to go to."""
         self.clock.due = reading
-        time = self.clock.true_time(self.filter.estimate)
-        return reading if abs(time - reading) < _NEAR_S else time
+        offset_s = self.clock.offset_s(self.filter.estimate)
+        return reading if abs(offset_s) < _NEAR_S else reading - offset_s
 
     def late_s(self) -> float:
         """From the filter's time to the instant of the clock's reading."""
-        return self.clock.true_time(self.filter.estimate) - self.filter.time
+        return self.clock.due - self.filter.time - self.clock.offset_s(self.filter.estimate)
 
     def transform(self) -> Floats:
         """Celestial to Earth-fixed, at the filter's time."""

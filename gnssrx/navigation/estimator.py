@@ -224,7 +224,7 @@ class Estimator:
         outcome = recovery.update(rows, may_burn=self.proven)
         satellites, dops = model.geometry(rows, outcome.used)
         solution = craft.solution(satellites, dops)
-        if not math.isfinite(solution.sigma_pos_m + solution.pos_ecef_m.sum()):
+        if not math.isfinite(solution.covariance[0, 0] + solution.pos_ecef_m[0]):
             raise Diverged("its numbers have overflowed")
         if recovery.troubled >= PATIENCE and (
             not self.proven or recovery.troubled >= 10 * PATIENCE or self.fix is not None
@@ -236,8 +236,8 @@ class Estimator:
         model.review(rows, outcome)
         if self.proven:
             recovery.loosen()
-        self.used += int(outcome.used.sum())
-        self.rejected += len(outcome.used) - int(outcome.used.sum())
+        used = int(np.count_nonzero(outcome.used))
+        self.used, self.rejected = self.used + used, self.rejected + len(outcome.used) - used
         self._proof += 0 if recovery.troubled else satellites**2
         return solution if satellites or self.solution else None
 

@@ -56,8 +56,11 @@ class Filter:
             folds = np.maximum(estimate.decay_ps * span_s, 1e-30)
             kept, variances = np.exp(-folds), estimate.density * span_s
             variances *= np.expm1(-2.0 * folds) / (-2.0 * folds)
-            noise = np.diag(np.sqrt(variances))
-            step = Step(self.time, left_s / count, estimate.mean * kept, np.diag(kept), [noise])
+            diagonals = np.zeros((2, len(kept), len(kept)))
+            diagonals.reshape(2, -1)[:, :: len(kept) + 1] = kept, np.sqrt(variances)
+            step = Step(
+                self.time, left_s / count, estimate.mean * kept, diagonals[0], [diagonals[1]]
+            )
             for block in self.blocks:
                 block.advance(estimate, step)
             estimate.transform(step.mean, step.transition, np.concatenate(step.noise))

@@ -26,7 +26,6 @@ _HOPELESS = (
 _MASK_SINE = math.sin(math.radians(7.0))  # on the ground
 _MULTIPATH_M, _TROPOSPHERE_M = 0.2, 0.1  # on the ground, to the zenith
 _GROUP_SIGMA_M = 30.0  # of a bias between systems or bands, unless the data refute it
-_RATE_FLOOR_MPS = 0.005
 _SPREAD_M = 1e8  # no two pseudoranges of an epoch can differ by more
 _HEIGHTS_M = (-20e3, 2e9)
 _FASTEST_MPS = 15e3  # inertial
@@ -222,8 +221,9 @@ class _Problem:
         covariance[_PLACE_BLOCK] = root.covariance[:4, :4]
         if not self._add_velocity(root, state, covariance) and previous is not None:
             _difference(time, state, covariance, previous)
-        firsts = np.unique(self._seen.owners[root.used], return_index=True)[1]
-        dops = ranging.dilution(root.paths[root.used, ranging.TOWARDS][firsts])
+        each = enumerate(zip(self._seen.owners.tolist(), root.used.tolist(), strict=True))
+        firsts = list({owner: signal for signal, (owner, used) in each if used}.values())
+        dops = ranging.dilution(root.paths, firsts)
         return Solution(
             time, state[:3], state[3:6], float(state[6]), float(state[7]), covariance,
             len(firsts), "fix", *dops,
@@ -233,7 +233,9 @@ class _Problem:
         seen, sky, paths = self._seen, self._sky, root.paths
         rates_mps, receiver = seen.values[RATE], np.zeros(12)
         used = root.used & (rates_mps == rates_mps)
-        floor_mps = _RATE_FLOOR_MPS * (1.0 + self._ionosphere_m * paths[:, ranging.EXPOSURE])
+        floor_mps = ranging.IONOSPHERE_RATE_PS * (
+            1.0 + self._ionosphere_m * paths[:, ranging.EXPOSURE]
+        )
         variances = seen.variances[RATE] + floor_mps**2
         receiver[:3], lead_s = state[:3], root.values[3] / SPEED_OF_LIGHT_MPS
         design = np.ones((len(used), 4))

@@ -46,7 +46,7 @@ class Motion:
 
 
 def is_on_ground(pos_ecef_m: Floats) -> bool:
-    return height_m(pos_ecef_m) < GROUND_TOP_M
+    return math.hypot(*pos_ecef_m.tolist()) < 6.5e6 and height_m(pos_ecef_m) < GROUND_TOP_M
 
 
 def fall(time: GpsTime, state: Floats, step_s: float, parameters: Floats) -> Leg | None:

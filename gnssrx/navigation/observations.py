@@ -22,6 +22,11 @@ _ASSUMED_CN0_DBHZ = 40.0
 # those of a 0.5 Hz code loop, a 10 Hz carrier loop and a 2 Hz Doppler estimate at L1.
 _FLOORS = np.array([[0.2**2], [0.003**2], [0.005**2]])
 _SCALES = np.array([[60.0**2], [0.1**2], [2.2**2]])
+_NUMBERS = (
+    "pseudorange_m", "carrier_cycles", "doppler_hz",
+    "pseudorange_sigma_m", "carrier_sigma_cycles", "doppler_sigma_hz", "cn0_dbhz",
+)  # fmt: skip
+_SLIP, _HALF_CYCLE = int(Flag.SLIP), int(Flag.HALF_CYCLE)
 _WIDE_CODES = ("L5", "E5A", "E5B")
 
 
@@ -34,26 +39,27 @@ class Observations:
     gamma: Floats  # the ionosphere's delay relative to L1
     values: Floats  # pseudorange and carrier (m), and range rate (m/s); NaN if not measured
     variances: Floats
-    assumed: NDArray[np.bool_]  # the variance is a guess from C/N0
-    slipped: NDArray[np.bool_]
+    stated: bool  # the variances are the receiver's own, not guesses from C/N0
+    slips: set[int]  # the signals whose carrier may have slipped
 
 
 def observe(rows: NDArray[np.void]) -> Observations:
-    names = tuple(rows[["sat", "signal", "carrier_hz"]].tolist())
-    ranged = tuple((rows["pseudorange_m"] == rows["pseudorange_m"]).tolist())
-    keys, chosen, owners, gamma, units, scales = _layout(names, ranged)
-    rows = rows[chosen]
-    values = units * [rows["pseudorange_m"], rows["carrier_cycles"], rows["doppler_hz"]]
-    sigmas = [rows["pseudorange_sigma_m"], rows["carrier_sigma_cycles"], rows["doppler_sigma_hz"]]
-    variances = (units * sigmas) ** 2
-    values[~np.isfinite(values) | np.isinf(variances)] = np.nan
-    assumed = ~(variances > 0.0)
-    if assumed.any():
-        cn0_dbhz = np.where(rows["cn0_dbhz"] > 0.0, rows["cn0_dbhz"], _ASSUMED_CN0_DBHZ)
-        noise_s = 10.0 ** (-0.1 * cn0_dbhz)
-        variances = np.where(assumed, _FLOORS + scales * noise_s * (1 + 50 * noise_s), variances)
-    slipped = rows["flags"] & int(Flag.SLIP) != 0
-    return Observations(keys, owners, gamma, values, variances, assumed, slipped)
+    names = rows["sat"].tolist(), rows["signal"].tolist(), rows["carrier_hz"].tolist()
+    ranged = np.isfinite(rows["pseudorange_m"]).tobytes()
+    keys, chosen, owners, gamma, units, scales = _layout(*map(tuple, names), ranged)
+    numbers = np.array([rows[name] for name in _NUMBERS]).take(chosen, 1)
+    values, variances = numbers[:3] * units, (numbers[3:6] * units) ** 2
+    values[np.isinf(values) | np.isinf(variances)] = np.nan
+    flags = rows["flags"].take(chosen).tolist()
+    slips = {n for n, flag in enumerate(flags) if flag & _SLIP}
+    for n in [n for n in slips if flags[n] & _HALF_CYCLE]:  # weak carriers are so at every epoch
+        values[CARRIER, n] = np.nan
+        slips.remove(n)
+    given = variances > 0.0
+    if not (stated := bool((given | (values != values)).all())):
+        noise_s = 10.0 ** (-0.1 * np.where(numbers[6] > 0.0, numbers[6], _ASSUMED_CN0_DBHZ))
+        variances = np.where(given, variances, _FLOORS + scales * (noise_s + 50.0 * noise_s**2))
+    return Observations(keys, owners, gamma, values, variances, stated, slips)
 
 
 def bias_group(key: Key) -> str:
@@ -64,8 +70,10 @@ def bias_group(key: Key) -> str:
 
 @lru_cache(maxsize=32)
 def _layout(
-    names: tuple[tuple[str, str, float], ...], ranged: tuple[bool, ...]
+    sats: tuple[str, ...], signals: tuple[str, ...], carriers_hz: tuple[float, ...], ranged: bytes
 ) -> tuple[tuple[Key, ...], NDArray[np.intp], NDArray[np.intp], Floats, Floats, Floats]:
+    names = list(zip(sats, signals, carriers_hz, strict=True))
+
     def rank(row: int) -> tuple[object, ...]:
         sat, signal, carrier_hz = names[row]
         order = _PREFERRED.index(signal) if signal in _PREFERRED else len(_PREFERRED)

@@ -26,7 +26,6 @@ _CLOCK, _DRIFT, _PERIODS = 6, 7, 8  # the last: whole code periods that code pha
 _GROUP_SIGMA_M = 30.0
 _SURE = 5.0  # σ to the period, for a code phase to be put in the right one
 _ORBIT_RADPS = 2e-4  # turns an orbit's error into one of velocity
-_IONOSPHERE_RATE_PS = 0.005
 _HORIZON_SINE, _LIMB_M = 0.03, 50e3  # what lies lower is not worth a search
 _SKY_SPEED_MPS = 12e3  # the fastest that receiver and satellite pass each other
 _DOPPLER_FLOOR_HZ, _CODE_FLOOR_M = 0.3, 1.0  # of a detection, whatever it claims
@@ -128,7 +127,7 @@ class Outlook:
             keys[n][0]: n for n in np.flatnonzero(chosen[0]) if keys[n][0] not in self.contradicting
         }
         self.agreeing = {sat for sat, _ in keys} - self.contradicting
-        self._dops = ranging.dilution(model.paths[list(ranged.values()), ranging.TOWARDS])
+        self._dops = ranging.dilution(model.paths, list(ranged.values()))
 
     def snapshot(self) -> Solution:
         """At the instant of the prior, which `motion.carry` can take on to the reading's."""
@@ -224,7 +223,9 @@ class Outlook:
         exposure_m = gamma * self._ionosphere_m * np.minimum(paths[:, ranging.EXPOSURE], 50.0)
         variance = np.array(ranging.curvature(paths, place_m**2, speed_mps**2, time_s**2))
         variance[0] += sky.sigma_m**2 + (gamma * sky.delay_sigma_m) ** 2 + exposure_m**2
-        variance[1] += (_ORBIT_RADPS * sky.sigma_m) ** 2 + (_IONOSPHERE_RATE_PS * exposure_m) ** 2
+        variance[1] += (_ORBIT_RADPS * sky.sigma_m) ** 2 + (
+            ranging.IONOSPHERE_RATE_PS * exposure_m
+        ) ** 2
         return _Model(
             sky, paths, values, design, variance, carrier_hz, SPEED_OF_LIGHT_MPS * code_ms / 1e3
         )

@@ -10,7 +10,6 @@ from gnssrx.navigation.fix import has_velocity
 from gnssrx.navigation.measurements import Measured
 from gnssrx.navigation.observations import CODE, RATE
 from gnssrx.orbit import frames
-from gnssrx.orbit.geodesy import Floats
 
 _KINDS = np.array([CODE, CODE, CODE, RATE, RATE, RATE, CODE, RATE])
 
@@ -25,12 +24,12 @@ class Positions:
     def take(self, fix: Solution | None) -> None:
         self._fix = fix
 
-    def look(self) -> Floats:
+    def look(self) -> list[float]:
         if self._fix is None:
-            return np.empty(0)
+            return []
         estimate = self._craft.filter.estimate
         clock_m = estimate.mean[self._craft.clock.states(estimate).start]
-        return np.full(self._fix.satellites, self._fix.clock_m - clock_m)
+        return self._fix.satellites * [self._fix.clock_m - clock_m]
 
     def rows(self) -> Measured:
         craft, fix, estimate = self._craft, self._fix, self._craft.filter.estimate

@@ -4,6 +4,7 @@ It works on the axes that are Earth-fixed at the receiver state's epoch and do n
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,6 +27,8 @@ LOWEST = 15  # the height of the ray's lowest point
 IONOSPHERE = 16  # the modelled delay at L1
 EXPOSURE = 17  # σ of the rest of it, as a multiple of that to the zenith from 450 km
 COLUMNS = 18
+
+IONOSPHERE_RATE_PS = 0.005  # how fast that delay changes, as a share of its σ
 
 _GM_M3PS2 = 3.986004e14
 _GROUND_EXPOSURE = 3.0  # without the broadcast model
@@ -174,14 +177,25 @@ def curvature(
     )
 
 
-def dilution(towards: Floats) -> tuple[float, float]:
-    """GDOP and PDOP of one unit vector a satellite; NaN if they cannot give a fix."""
-    if len(towards) < 4:
+def dilution(paths: Floats, chosen: Sequence[int]) -> tuple[float, float]:
+    """GDOP and PDOP of the paths chosen, one a satellite; NaN if they cannot give a fix."""
+    if len(chosen) < 4:
         return math.nan, math.nan
-    design = np.ones((len(towards), 4))
-    design[:, :3] = towards
-    try:
-        x, y, z, clock = np.linalg.inv(design.T @ design).diagonal().tolist()
-    except np.linalg.LinAlgError:
+    towards = paths.take(chosen, 0)[:, TOWARDS]
+    mean = np.add.reduce(towards) / len(chosen)
+    towards = towards - mean  # that takes the clock out
+    (a, b, c), (_, d, e), (_, _, f) = (towards.T @ towards).tolist()
+    xx, yy, zz, xy, xz, yz = (
+        d * f - e * e,
+        a * f - c * c,
+        a * d - b * b,
+        c * e - b * f,
+        b * e - c * d,
+        b * c - a * e,
+    )
+    if not (determinant := a * xx + b * xy + c * xz) > 0.0:
         return math.nan, math.nan
-    return math.sqrt(abs(x + y + z + clock)), math.sqrt(abs(x + y + z))
+    x, y, z = mean.tolist()
+    clock = x * x * xx + y * y * yy + z * z * zz + 2.0 * (x * y * xy + x * z * xz + y * z * yz)
+    position = abs(xx + yy + zz) / determinant
+    return math.sqrt(position + abs(clock) / determinant + 1.0 / len(chosen)), math.sqrt(position)

@@ -9,9 +9,9 @@ import numpy as np
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.navigation.craft import Craft
 from gnssrx.navigation.estimate import GATE, Outcome, Rows
+from gnssrx.navigation.linearisation import add_correction
 from gnssrx.navigation.measurements import Measured
 from gnssrx.navigation.observations import CARRIER
-from gnssrx.orbit.geodesy import Floats
 
 PATIENCE = 3  # epochs: too few satellites to vouch for each other must insist this long
 
@@ -33,20 +33,21 @@ class Recovery:
         self._failures: dict[str, int] = {}
         self._agreed = self._last = craft.filter.time
         self._warned = {"burn": self._last - _QUIET_S, "clock": self._last - _QUIET_S}
-        self._sums = np.zeros((len(_MEMORIES), 3))
-        self._spreads = np.zeros((len(_MEMORIES), 3, 3))
-        self._spans_s = np.zeros(len(_MEMORIES))
+        self._sums = np.zeros((len(_MEMORIES), 4, 3))
+        self._spans_s = [0.0] * len(_MEMORIES)
+        self._drift: tuple[float, float] | None = None  # the size and span of what they show
 
-    def centre_clock(self, misfits_m: Floats, reset: bool) -> bool:
+    def centre_clock(self, misfits_m: list[float], reset: bool) -> bool:
         """Follow a jump that the pseudoranges share. True if the clock moved far."""
-        if not len(misfits_m) or abs(shift_m := median(misfits_m.tolist())) < 100.0:
+        if not misfits_m or abs(shift_m := median(misfits_m)) < 100.0:
             return False
         craft, estimate = self._craft, self._craft.filter.estimate
         clock, motion = craft.clock.states(estimate), craft.body.states(estimate)
         place_m = math.sqrt(estimate.covariance(motion)[:3, :3].trace())
         design = np.eye(1, len(estimate), clock.start)
         if abs(shift_m) > 6.0 * (place_m + math.sqrt(estimate.covariance(clock)[0, 0])) + 1e3:
-            agreeing = np.sum(np.abs(misfits_m - shift_m) < 1e-4 * abs(shift_m) + 6 * place_m + 1e3)
+            reach_m = 1e-4 * abs(shift_m) + 6.0 * place_m + 1e3
+            agreeing = sum(abs(misfit_m - shift_m) < reach_m for misfit_m in misfits_m)
             vouched = agreeing > 2 or reset or self.troubled >= PATIENCE
             if not (vouched and 2 * agreeing > len(misfits_m)):
                 return False
@@ -65,48 +66,45 @@ class Recovery:
         """Update under the likeliest story: all is well, or a burn, or a step of the clock."""
         craft, estimate = self._craft, self._craft.filter.estimate
         outcome, time = estimate.trial(rows), craft.filter.time
-        count = len(set(rows.sources) - self.suspects)
-        if self._is_trouble(rows, outcome, True) and (count > 2 or self.troubled >= PATIENCE - 1):
+        failed, self._drift = self._failed(rows, outcome, True), None
+        if self._is_trouble(rows, outcome, failed, True) and (
+            len(set(rows.sources) - self.suspects) > 2 or self.troubled >= PATIENCE - 1
+        ):
             outcome = self._explain(rows, outcome, may_burn)
-        motion = craft.body.states(estimate)
-        speed = slice(motion.start + 3, motion.stop)
-        before = estimate.covariance(speed)
+        before, speed = estimate.root, craft.body.states(estimate).start + 3
         estimate.accept(outcome)
         if rows.sources:
-            self.troubled = self.troubled + 1 if self._is_trouble(rows, outcome, False) else 0
+            self.troubled = (
+                self.troubled + 1 if self._is_trouble(rows, outcome, failed, False) else 0
+            )
             self._agreed = self._agreed if self.troubled else time
-            self._blame(rows, outcome)
-            if outcome.noise is None:
-                self._add_correction(outcome.step[speed], before - estimate.covariance(speed))
-            else:
-                self._sums[:] = self._spreads[:] = self._spans_s[:] = 0.0
+            self._blame(rows, self._failed(rows, outcome, False) if failed else failed)
+            if outcome.noise is not None:
+                self._sums[:], self._spans_s = 0.0, [0.0] * len(_MEMORIES)
+            for n, memory in enumerate(_MEMORIES if outcome.noise is None else ()):
+                self._spans_s[n] = memory * self._spans_s[n] + abs(time - self._last)
+                chi2 = add_correction(
+                    before, estimate.root, outcome.step, speed, memory, self._sums[n]
+                )
+                if chi2 > _DRIFT_CHI2 and self._drift is None:
+                    self._drift = 3.0 * math.hypot(*self._sums[n, 3]), max(self._spans_s[n], 1.0)
         self._last = time
         return outcome
 
     def loosen(self) -> None:
         """Corrections that keep pointing one way show a force too small to fail the gate."""
-        floors = 1e-3 * self._spreads.trace(axis1=1, axis2=2) + 1e-30
-        spreads = self._spreads + floors[:, None, None] * np.eye(3)
-        tests = (np.linalg.solve(spreads, self._sums[..., None])[..., 0] * self._sums).sum(1)
-        if tests[worst := tests.argmax()] > _DRIFT_CHI2:
-            estimate, span_s = self._craft.filter.estimate, max(self._spans_s[worst], 1.0)
-            sigma_mps = 3.0 * math.hypot(*self._sums[worst])
-            estimate.disturb(self._craft.body.manoeuvre(estimate, sigma_mps, span_s))
-            self._sums[:] = self._spreads[:] = self._spans_s[:] = 0.0
-
-    def _add_correction(self, step_mps: Floats, spread: Floats) -> None:
-        for n, memory in enumerate(_MEMORIES):
-            self._sums[n] = memory * self._sums[n] + step_mps
-            self._spreads[n] = memory**2 * self._spreads[n] + spread
-            self._spans_s[n] = memory * self._spans_s[n] + abs(self._craft.filter.time - self._last)
+        if self._drift is not None:
+            estimate = self._craft.filter.estimate
+            estimate.disturb(self._craft.body.manoeuvre(estimate, *self._drift))
+            self._sums[:], self._spans_s = 0.0, [0.0] * len(_MEMORIES)
 
     def _failed(self, rows: Measured, outcome: Outcome, carriers: bool) -> set[str]:
-        left_out = np.flatnonzero(~outcome.used)
+        left_out = (~outcome.used).nonzero()[0].tolist()
         return {rows.sources[n] for n in left_out if carriers or rows.kinds[n] != CARRIER}
 
-    def _is_trouble(self, rows: Measured, outcome: Outcome, hint: bool) -> bool:
+    def _is_trouble(self, rows: Measured, outcome: Outcome, at_first: set[str], hint: bool) -> bool:
         """A hint is any two satellites, even their carriers; else it takes a third of them."""
-        if not (failed := self._failed(rows, outcome, hint) - self.suspects):
+        if not at_first or not (failed := self._failed(rows, outcome, hint) - self.suspects):
             return False
         count = len(set(rows.sources) - self.suspects)
         return len(failed) >= min(count, 2 if hint or count < 6 else count / 3)
@@ -134,8 +132,7 @@ class Recovery:
             self._say(cause, "the receiver's clock is less steady, or further off, than was stated")
         return outcome
 
-    def _blame(self, rows: Measured, outcome: Outcome) -> None:
-        failed = self._failed(rows, outcome, False)
+    def _blame(self, rows: Measured, failed: set[str]) -> None:
         if not failed and not self._failures:
             return
         for sat in dict.fromkeys(rows.sources):
