@@ -2,54 +2,68 @@
 
     python benchmarks/simulator_by_gnss_sdr.py [CASE ...]
 
-All cases take about 10 CPU minutes, and up to 2 GB in the temporary folder.
+A case that ends in -plain has satellites with no group delay, which gnss-sdr 0.0.17 does not
+remove on a lone L5-band signal. All cases take about 10 CPU minutes, and
+up to 2 GB in the temporary folder.
 """
 
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from gnssrx.formats.rinex_nav_writer import NavigationWriter
+from gnssrx.navdata.records import Ephemeris
 from gnssrx.simulation.scenario import Scenario, load_scenario
+from gnssrx.simulation.world import World
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from gnss_sdr import fix_errors
 
 
 def on_the_ground(signal: str, sample_rate_hz: float, duration_s: float) -> Scenario:
-    """Without an atmosphere: the ionosphere's terms would take minutes to arrive."""
+    """No atmosphere, whose terms take minutes to arrive; its L5-band searches need 53 dB-Hz."""
     return load_scenario("ground").changed(
         signal=[signal],
         duration_s=duration_s,
-        link={"cn0_dbhz": 48, "strongest": 8},
+        link={"cn0_dbhz": 53 if signal in ("L5", "E5A") else 48, "strongest": 8},
         errors={"atmosphere": False},
         band={"sample_rate_hz": sample_rate_hz},
     )
 
 
-# Case -> scenario, and changes to gnss-sdr's settings.
 CASES = {
-    "leo": (load_scenario("leo"), {}),
-    "L1CA": (on_the_ground("L1CA", 4e6, 50), {}),
-    "E1": (on_the_ground("E1", 4e6, 60), {}),
-    "E5A": (on_the_ground("E5A", 12e6, 80), {}),
-    "E5B": (on_the_ground("E5B", 12e6, 60), {}),
-    "L5": (on_the_ground("L5", 12e6, 60), {}),
-    "B1I": (on_the_ground("B1I", 5e6, 60), {}),
+    "leo": load_scenario("leo"),
+    "E1": on_the_ground("E1", 4e6, 60),
+    "E5A": on_the_ground("E5A", 12e6, 80),
+    "L5": on_the_ground("L5", 12e6, 65),
+    "B1I": on_the_ground("B1I", 5e6, 60),
 }
 
 
+def without_group_delays(scenario: Scenario, folder: Path) -> Scenario:
+    records = World(scenario).sky.navigation
+    NavigationWriter(folder / "plain.nav").write(
+        replace(record, tgd_s=0.0, tgd2_s=0.0) if isinstance(record, Ephemeris) else record
+        for record in records
+    )
+    return scenario.changed(constellation={"nav": [folder / "plain.nav"]})
+
+
 def main() -> None:
-    print("case  satellites  fixes  mean error m  rms error m  mean velocity error m/s")
-    for name in sys.argv[1:] or CASES:
-        scenario, changes = CASES[name]
+    print("case       satellites  fixes  mean error m  rms error m  mean velocity error m/s")
+    for name in sys.argv[1:] or [*CASES, "E5A-plain", "L5-plain"]:
+        scenario = CASES[name.removesuffix("-plain")]
         with tempfile.TemporaryDirectory() as folder:
-            fixes, errors = fix_errors("gnss-sdr", scenario, Path(folder), changes)
+            if name.endswith("-plain"):
+                scenario = without_group_delays(scenario, Path(folder))
+            fixes, errors = fix_errors("gnss-sdr", scenario, Path(folder))
         mean_m, mean_mps = np.linalg.norm(errors.mean(axis=0).reshape(2, 3), axis=1)
         rms_m = np.sqrt(np.mean(np.sum(errors[:, :3] ** 2, axis=1)))
-        counts = f"{fixes['satellites'].max():10}  {len(fixes):5}"
-        print(f"{name:4}  {counts}  {mean_m:12.2f}  {rms_m:11.2f}  {mean_mps:23.3f}", flush=True)
+        counts = f"{np.median(fixes['satellites']):10.0f}  {len(fixes):5}"
+        print(f"{name:9}  {counts}  {mean_m:12.2f}  {rms_m:11.2f}  {mean_mps:23.3f}", flush=True)
 
 
 if __name__ == "__main__":

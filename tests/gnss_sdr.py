@@ -14,7 +14,6 @@ BLOCKS = {
     "L1CA": ("1C", "GPS_L1_CA_PCPS", "GPS_L1_CA", "GPS_L1_CA"),
     "E1": ("1B", "Galileo_E1_PCPS_Ambiguous", "Galileo_E1", "Galileo_E1B"),
     "E5A": ("5X", "Galileo_E5a_Pcps", "Galileo_E5a", "Galileo_E5a"),
-    "E5B": ("7X", "Galileo_E5b_PCPS", "Galileo_E5b", "Galileo_E5b"),
     "L5": ("L5", "GPS_L5i_PCPS", "GPS_L5", "GPS_L5"),
     "B1I": ("B1", "BEIDOU_B1I_PCPS", "BEIDOU_B1I", "BEIDOU_B1I"),
 }
@@ -62,6 +61,10 @@ def configuration(scenario, sats, changes):
             "doppler_max": 5000 if scenario.on_ground else 45_000,
             "doppler_step": 125 if name == "E1" else 250,
             "blocking": "true",
+            # The FLL is thrown by a secondary code, so the search must do its work.
+            "make_two_steps": str(name in ("L5", "E5A")).lower(),
+            "second_nbins": 12,
+            "second_doppler_step": 25,
             **changes.get("Acquisition", {}),
         },
         f"Tracking_{code}": {
@@ -99,7 +102,7 @@ def configuration(scenario, sats, changes):
     return "\n".join(["[GNSS-SDR]", *lines, ""])
 
 
-def fix_errors(program, scenario, folder, changes=None):
+def fix_errors(program, scenario, folder):
     """Its fixes, and each one's error in Earth-fixed position (m) and velocity (m/s)."""
     world = World(scenario)
     (stream,) = sample_streams(world)
@@ -107,9 +110,9 @@ def fix_errors(program, scenario, folder, changes=None):
     with samples.open("wb") as file:
         write_samples(stream, "ci8", file.write)
     sats = [link.sat for link in stream.links]
-    (folder / "receiver.conf").write_text(configuration(scenario, sats, changes or {}))
-    # Large buffers halve its run time, but make a hand-over too stale for an orbit's code Doppler.
-    buffers = {"GR_CONF_DEFAULT_BUFFER_SIZE": "1048576" if scenario.on_ground else "65536"}
+    (folder / "receiver.conf").write_text(configuration(scenario, sats, {}))
+    # Larger buffers are faster, but make a hand-over too stale for the code Doppler.
+    buffers = {"GR_CONF_DEFAULT_BUFFER_SIZE": "262144" if scenario.on_ground else "65536"}
     try:
         with (folder / "output.txt").open("w") as output:
             subprocess.run(
