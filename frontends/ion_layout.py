@@ -179,7 +179,7 @@ def _chunk(
     streams = []
     for stream, parts in found.values():
         _check_alike(document, stream, parts)
-        starts = offsets[:, None] + [start for part in parts for start in part.starts]
+        starts = np.add.outer(offsets, [start for part in parts for start in part.starts])
         streams.append((stream, replace(parts[0], starts=tuple(starts.ravel().tolist()))))
     return streams
 

@@ -46,18 +46,18 @@ class _ZmqQuery(_Query):
 
 
 class _RadioQuery(_Query):
-    gain: float | None = Field(None, ge=-100, le=200)  # dB
+    gain: float | None = Field(default=None, ge=-100, le=200)  # dB
     bias_tee: bool | None = None
 
 
 class _RtlQuery(_RadioQuery):
-    settle: float = Field(0.3, ge=0, le=60)  # s
+    settle: float = Field(default=0.3, ge=0, le=60)  # s
 
 
 class _SoapyQuery(_RadioQuery):
     clock_source: str | None = None
     antenna: str | None = None
-    channel: int = Field(0, ge=0, le=255)
+    channel: int = Field(default=0, ge=0, le=255)
     bandwidth: Positive | None = None  # Hz
 
 
@@ -106,6 +106,8 @@ def open_live(name: str, settings: InputSettings) -> Recording:
         history,
         size,
     )
+    if transport.is_pipe:
+        source.judge_pace()
     return replace(recording, source=source)
 
 

@@ -89,7 +89,8 @@ def _read_file(path: Path, settings: InputSettings) -> list[Recording]:
     name = path.name.lower()
     if not path.exists() and (found := find_beside(path.parent, path.name + sigmf.META_SUFFIX)):
         path, name = found, found.name.lower()
-    head, skip, notes = _head(path), settings.header_bytes, ()
+    head, skip = _head(path), settings.header_bytes
+    notes: tuple[str, ...] = ()
     if name.endswith(sigmf.META_SUFFIX):
         return sigmf.read_sigmf(path, layout)
     if name.endswith(sigmf.ARCHIVE_SUFFIXES):

@@ -151,8 +151,9 @@ class RawStream(SampleStream):
             if not len(invalid) and not lost:
                 return values
             usable = np.ones(len(values), bool)
-            for unusable in (invalid, *lost):
-                usable[unusable] = False
+            usable[invalid] = False
+            for span in lost:
+                usable[span] = False
             if usable.sum() >= len(values) // 8 or start + _DC_WINDOW >= end:
                 return values[usable]
             start += _DC_WINDOW

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.core.files import RecordFile, claim_files, write_text
+from gnssrx.core.files import RecordFile, claim_files
 from gnssrx.core.records import Progress
 from gnssrx.core.stream import SampleStream
 from gnssrx.frontends.open import raw_stream
@@ -17,6 +17,7 @@ from gnssrx.frontends.raw import RawStream
 from gnssrx.frontends.sigmf import DATA_SUFFIX, META_SUFFIX
 
 _PIECE_S = 0.1
+_CLOSING = "\n ]\n}\n"
 _DATA_TYPES = {"int8": "i8", "uint8": "u8", "int16": "i16_le", "float32": "f32_le"}
 
 
@@ -48,9 +49,9 @@ class Recorder:
         self.data_path, self.meta_path = sigmf_paths(path)
         claim_files([self.data_path, self.meta_path], overwrite, [*inputs, *raw.source.paths()])
         self.position = 0  # samples passed, those lost included
-        self._stored = 0
+        self._stored = self._lost = 0
         self._piece = round(_PIECE_S * raw.sample_rate_hz)
-        self._captures: list[dict[str, Any]] = []
+        self._meta: RecordFile | None = None
         self._failed = False
         self._lock = threading.Lock()
         self._file = RecordFile(self.data_path)
@@ -92,12 +93,7 @@ class Recorder:
                 unknown = True
         if not count:
             return False
-        last = self._captures[-1] if self._captures else None
-        if (
-            unknown
-            or not last
-            or last["core:global_index"] - last["core:sample_start"] != start - self._stored
-        ):
+        if unknown or self._meta is None or self._lost != start - self._stored:
             self._add_capture(unknown, values.dtype)
         self._file.append(values[: count * raw.layout.components].tobytes())
         self.position, self._stored = start + count, self._stored + count
@@ -112,14 +108,26 @@ class Recorder:
         }
         if unknown_gap:
             capture["gnssrx:gap_before"] = True
-        if not self._captures and raw.start_time is not None:
+        if self._meta is None and raw.start_time is not None:
             capture["core:datetime"] = _iso(raw.start_time.to_utc())
-        elif raw.live and (unknown_gap or not self._captures):
+        elif raw.live and (unknown_gap or self._meta is None):
             waited_s = raw.backlog_s(self.position)
             capture["core:datetime"] = _iso(
                 datetime.fromtimestamp(datetime.now().timestamp() - waited_s, UTC)
             )
-        self._captures.append(capture)
+        if self._meta is None:
+            self._meta = RecordFile(self.meta_path)
+            opening = json.dumps({"global": self._header(dtype), "annotations": []}, indent=1)
+            self._meta.append(f'{opening[:-2]},\n "captures": [\n  {json.dumps(capture)}{_CLOSING}')
+        else:
+            # Blanks claim the space first, so the JSON is valid at every step, even on a full disk.
+            end, text = self._meta.size - len(_CLOSING), f",\n  {json.dumps(capture)}"
+            self._meta.append(" " * len(text))
+            self._meta.rewrite(end, text + _CLOSING)
+        self._lost = self.position - self._stored
+
+    def _header(self, dtype: np.dtype[Any]) -> dict[str, Any]:
+        raw = self._raw
         header: dict[str, Any] = {
             "core:version": "1.2.0",
             "core:datatype": "rc"[raw.layout.is_complex] + _DATA_TYPES[dtype.name],
@@ -134,8 +142,7 @@ class Recorder:
             header["gnssrx:conjugate"] = True
         if raw.bandwidth_hz:
             header["gnssrx:bandwidth"] = raw.bandwidth_hz
-        content = {"global": header, "captures": self._captures, "annotations": []}
-        write_text(self.meta_path, json.dumps(content, indent=1) + "\n")
+        return header
 
     def close(self) -> None:
         """Write what a live input has already delivered, and stop."""
@@ -145,7 +152,9 @@ class Recorder:
                 self._copy_until(self._raw.received_samples)
         finally:
             self._file.close()
-            if not self._captures:
+            if self._meta:
+                self._meta.close()
+            else:
                 self.data_path.unlink(missing_ok=True)
 
 

@@ -10,6 +10,7 @@ from gnssrx.frontends.sources import ByteSource
 
 MIN_SAMPLE_RATE_HZ = 1e5
 MAX_SAMPLE_RATE_HZ = 1e9
+MAX_BYTES_PER_SAMPLE = 128  # with the other channels that lie between two samples
 MAX_METADATA_BYTES = 16 << 20
 
 # The carriers of GNSS bands, in units of 1.023 MHz: L1, B1I, B3, E6, L2, E5b, E5 and L5.
@@ -74,6 +75,11 @@ def require_complete(recording: Recording, can_probe: bool = True) -> tuple[Layo
         raise GnssrxError(
             f"{name} states a sample rate of {rate_hz:g} Hz, outside {MIN_SAMPLE_RATE_HZ:g} to "
             f"{MAX_SAMPLE_RATE_HZ:g}: give the true one with --sample-rate"
+        )
+    if layout.bytes_per_sample > MAX_BYTES_PER_SAMPLE:
+        raise GnssrxError(
+            f"{name} has {layout.bytes_per_sample:g} bytes from one sample to the next, over the "
+            f"limit of {MAX_BYTES_PER_SAMPLE}: check its metadata, or extract the channel"
         )
     if not layout.is_complex and not 0.01 < abs(recording.folded_if_hz) / rate_hz < 0.49:
         raise GnssrxError(

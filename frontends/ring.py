@@ -18,6 +18,7 @@ _DEAD_S = 5.0  # after this silence the connection is made anew
 _RETRY_S = 0.25
 _PACE_TOLERANCE = 0.1  # of the sample rate, for a sender to count as real time
 _PACE_SLACK_S = 0.5
+_JUDGING_S = 1.0
 # Each receive gives up the GIL, and Python's usual 5 ms to get it back would starve the reader.
 _SWITCH_INTERVAL_S = 5e-4
 _WRITE_BYTES = 1 << 18
@@ -90,7 +91,7 @@ class RingSource(ByteSource):
         self._overflowing = self._ended = self._replay = False
         self._connected = True
         self._overflows = self._reconnections = 0
-        self._pace_start_s: float | None = None  # since the last break in the stream
+        self._pace_start_s: float | None = None
         self._pace_bytes, self._pace_s = 0, 0.0
         self._end_note = ""
         self._changed = threading.Condition()
@@ -110,9 +111,15 @@ class RingSource(ByteSource):
 
     @property
     def live(self) -> bool:
-        if self._replay or not self._transport.is_pipe:
-            return not self._replay
-        return self._pace_s > _PACE_SLACK_S and self._pace() == 0
+        return not self._replay
+
+    def judge_pace(self) -> None:
+        """Wait a second to see if a pipe is fed in real time. If not, its sender can wait."""
+        with self._changed:
+            while not (self._replay or self._ended) and self._pace_s < _JUDGING_S:
+                self._changed.wait(POLL_S)
+            lead_s = self._pace_bytes / self._bytes_per_s - self._pace_s
+            self._replay |= self._ended or abs(lead_s) > 0.25 * self._pace_s
 
     def _pace(self) -> int:
         """+1 if samples have come faster than real time, -1 if slower."""
@@ -159,7 +166,8 @@ class RingSource(ByteSource):
             )
         if self._reconnections:
             notes.append(f"the connection was lost and made again {self._reconnections} time(s)")
-        if self.live and self._pace_s > 5 and self._pace():
+        broken = any(gap.count is None for gap in self._gaps)
+        if self._pace_s > 5 and self.live and not broken and self._pace():
             share = self._pace_bytes / self._bytes_per_s / self._pace_s
             notes.append(
                 f"samples arrived at {share:.0%} of the stated rate: --sample-rate or --format is "
@@ -225,7 +233,7 @@ class RingSource(ByteSource):
 
     def _lose(self, count: int | None) -> None:
         if count is None or count % self._period_bytes or self._partial:
-            self._partial, self._pending, self._pace_start_s = b"", None, None
+            self._partial, self._pending = b"", None
         elif self._pending is not None:
             self._pending += count
 
@@ -233,7 +241,7 @@ class RingSource(ByteSource):
         if packet.lost_bytes != 0:
             self._lose(packet.lost_bytes)
         if self._pace_start_s is None:
-            self._pace_start_s, self._pace_bytes = time.monotonic(), 0
+            self._pace_start_s = time.monotonic()
         self._pace_bytes += len(packet.data) + (packet.lost_bytes or 0)
         self._pace_s = time.monotonic() - self._pace_start_s
         data = np.frombuffer(
@@ -253,8 +261,8 @@ class RingSource(ByteSource):
 
     def _store(self, data: Bytes) -> None:
         if self._transport.can_wait and not self._replay:
-            full = self._room() < len(data)
-            self._replay = self._pace() > 0 or (full and not self.live)
+            slow_pipe = self._transport.is_pipe and self._pace() < 0
+            self._replay = self._pace() > 0 or (slow_pipe and self._room() < len(data))
         while self._replay and self._room() < len(data) and not self._ended:
             self._changed.wait()
         if self._ended:

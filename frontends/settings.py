@@ -65,16 +65,16 @@ class InputSettings(Settings):
 
     format: Annotated[tuple[_Format, ...], _Listed] = ()
     sample_rate: Annotated[tuple[_Rate, ...], _Listed] = ()  # Hz
-    if_: Annotated[tuple[_Intermediate, ...], _Listed] = Field((), alias="if")  # Hz
+    if_: Annotated[tuple[_Intermediate, ...], _Listed, Field(alias="if")] = ()  # Hz
     center_frequency: Annotated[tuple[_Center, ...], _Listed] = ()  # Hz; it appears at the IF
     conjugate: Annotated[tuple[bool, ...], _Listed] = ()
-    skip: float = Field(0.0, ge=0, le=1e7)  # s
+    skip: float = Field(default=0.0, ge=0, le=1e7)  # s
     duration: Annotated[Positive, Field(le=1e9)] | None = None  # s
-    header_bytes: int = Field(0, ge=0, le=1 << 40)
+    header_bytes: int = Field(default=0, ge=0, le=1 << 40)
     values: Annotated[tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...], _Listed] = ()
     bit_order: Annotated[Literal["msb", "lsb"], AnyCase] = "msb"
     iq_order: Annotated[Literal["iq", "qi"], AnyCase] = "iq"
-    swap_bytes: int = Field(1, ge=1, le=16)
+    swap_bytes: int = Field(default=1, ge=1, le=16)
     buffer: Annotated[Positive, Field(le=3600)] | None = None  # s, of a pipe or live input
 
     def of_input(self, index: int, count: int) -> "InputSettings":

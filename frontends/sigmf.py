@@ -41,20 +41,20 @@ class _Capture(_Object):
     sample_start: _Count = 0
     global_index: _Count | None = None
     header_bytes: _Count = 0
-    frequency: float | None = Field(None, ge=0, le=1e12)
+    frequency: float | None = Field(default=None, ge=0, le=1e12)
     datetime: Any = None
     gap_before: bool = False  # ours: samples were lost, and their number is unknown
 
 
 class _Global(_Object):
     datatype: str
-    sample_rate: float | None = Field(None, gt=0, le=1e12)
-    num_channels: int = Field(1, ge=1, le=256)
+    sample_rate: float | None = Field(default=None, gt=0, le=1e12)
+    num_channels: int = Field(default=1, ge=1, le=256)
     offset: _Count = 0
     trailing_bytes: _Count = 0
     dataset: str | None = None
     conjugate: bool = False  # ours
-    bandwidth: float | None = Field(None, gt=0)  # ours
+    bandwidth: float | None = Field(default=None, gt=0)  # ours
 
 
 class _Metadata(_Object):

@@ -190,7 +190,7 @@ def _read_framed(extent: Extent, framing: Framing, offset: int, out: Bytes) -> N
     first, last = framing.locate(offset), framing.locate(offset + len(out) - 1)
     if last - first + 1 == len(out):
         return _read_into(extent.origin, extent.offset + first, out)
-    if len(out) < framing.block_bytes // 4:  # blocks are long: take each side of the seam alone
+    if len(out) < framing.block_bytes // 4 or last - first > 1 << 26:  # mostly not ours: halve it
         half = len(out) // 2
         _read_framed(extent, framing, offset, out[:half])
         return _read_framed(extent, framing, offset + half, out[half:])

@@ -1,5 +1,8 @@
 """Small recordings for the tests of the input stage."""
 
+import resource
+from contextlib import contextmanager
+
 import numpy as np
 
 from gnssrx.frontends.open import open_streams, raw_stream
@@ -27,3 +30,14 @@ def noise_bytes(size, seed=1):
 
 def as_complex(samples):
     return samples[0] + 1j * samples[1]
+
+
+@contextmanager
+def full_disk(size):
+    """No file can grow past ``size``. Python ignores the signal that comes with the error."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

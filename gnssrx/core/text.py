@@ -10,7 +10,8 @@ from typing import Any
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.files import unreadable
 
-MAX_TEXT_BYTES = 1 << 30  # after decompression
+MAX_TEXT_BYTES = 1 << 28  # after decompression
+MAX_TEXT_LINES = 8_000_000
 MAX_SETTINGS_BYTES = 1 << 20
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -80,6 +81,8 @@ def decode_text(data: bytes, name: Path | str) -> str:
     if (zero := text.find("\0")) >= 0:
         number = text.count("\n", 0, zero) + 1
         raise line_error(name, number, "binary data where text should be: check the file")
+    if text.count("\n") > MAX_TEXT_LINES:
+        raise GnssrxError(f"{name} has more than {MAX_TEXT_LINES} lines, the limit: split it")
     if not text or text.isspace():
         raise GnssrxError(f"{name} is empty: check the file")
     return text

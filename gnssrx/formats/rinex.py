@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from gnssrx.core.errors import GnssrxError
-from gnssrx.core.text import line_error, quoted, read_text
+from gnssrx.core.text import MAX_TEXT_BYTES, line_error, quoted, read_text
 from gnssrx.core.time import GpsTime
 
 BEIDOU_OFFSET_S = 14  # GPS time minus BeiDou time
@@ -64,6 +64,8 @@ def read_rinex(path: Path | str, text: str | None = None) -> RinexText:
     name, text = str(path), read_text(path) if text is None else text
     if match := re.search(r"^.*CRINEX VERS", text[:1000], re.MULTILINE):
         name, text = f"{path} (expanded)", _expand_hatanaka(text[match.start() :], path)
+        if len(text) > MAX_TEXT_BYTES:
+            raise GnssrxError(f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MiB: split it")
     lines = text.removesuffix("\n").split("\n")
     labels = [line[60:].strip().upper() for line in lines[:_MAX_HEADER_LINES]]
     if "RINEX VERSION / TYPE" not in labels[:_TITLE_LINES]:

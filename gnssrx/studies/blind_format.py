@@ -72,11 +72,11 @@ def _floats(data: NDArray[np.uint8]) -> list[FormatGuess]:
     return [guess for _, guess in sorted(found, key=lambda item: item[0])[:2]]
 
 
-def _shares(codes: NDArray[np.uint8], size: int) -> NDArray[np.float64]:
+def _shares(codes: NDArray, size: int) -> NDArray[np.float64]:
     return np.bincount(codes, minlength=size) / len(codes)
 
 
-def _alike(first: NDArray[np.uint8], second: NDArray[np.uint8], size: int) -> bool:
+def _alike(first: NDArray, second: NDArray, size: int) -> bool:
     return bool(np.abs(_shares(first, size) - _shares(second, size)).sum() < 0.25)
 
 
@@ -135,7 +135,7 @@ def code_period(data: NDArray[np.uint8], layout: Layout) -> tuple[float, float] 
     if not len(lags):
         return None
 
-    def heights(at: NDArray[np.float64]) -> NDArray[np.float64]:
+    def heights(at: NDArray) -> NDArray[np.float64]:
         return np.interp(at, np.arange(len(excess)), excess, right=0.0)
 
     lag = float(lags[np.log1p(heights(lags[:, None] * teeth).clip(0)).sum(axis=1).argmax()])
@@ -144,10 +144,11 @@ def code_period(data: NDArray[np.uint8], layout: Layout) -> tuple[float, float] 
             lag /= divisor
             break
     own = heights(lag * teeth)
-    if np.count_nonzero(own > 4.0) < min(2, int(len(excess) / lag)):
+    standing = int(np.count_nonzero(own > 4.0))
+    if standing < min(2, int(len(excess) / lag)):
         return None
     common_hz = min(COMMON_RATES_HZ, key=lambda rate_hz: abs(rate_hz - 1e3 * lag))
-    near = abs(common_hz - 1e3 * lag) < 700 / max(np.count_nonzero(own > 4.0), 1) + 4e-5 * common_hz
+    near = abs(common_hz - 1e3 * lag) < 700 / max(standing, 1) + 4e-5 * common_hz
     return (common_hz if near else round(1e3 * lag, -1)), float(own.sum())
 
 

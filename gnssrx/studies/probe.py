@@ -112,7 +112,7 @@ class Prober:
     def _blind_options(self) -> Iterator[Options]:
         """Formats with the rate that each repeats at, and then with the usual rates."""
         stated, rate_hz = self._recording.layout, self._recording.sample_rate_hz
-        guesses = [{}] if stated else []
+        guesses: list[Options] = [{}] if stated else []
         if self._recording.source.is_plain:
             guesses += [
                 _options_of(guess) for guess in likely_formats(self._head) if guess.layout != stated
@@ -238,7 +238,8 @@ class Prober:
         samples = stream.read(round(start_s * rate_hz), round(window_s * rate_hz))
         window = ArrayStream(samples[0] + 1j * samples[1], rate_hz, stream.center_frequency_hz)
         predictions = [
-            blind_prediction(Problem(), _L1CA, sat, level_dbhz) for sat in sats or _L1CA.sats[:32]
+            blind_prediction(Problem.model_validate({}), _L1CA, sat, level_dbhz)
+            for sat in sats or _L1CA.sats[:32]
         ]
         return tuple(
             search(

@@ -3,8 +3,6 @@
 import bz2
 import gzip
 import io
-import resource
-import signal
 import zipfile
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import click
 import ncompress
 import pytest
 from click.testing import CliRunner
+from recordings import full_disk
 
 from gnssrx.cli.options import config_option, input_options, merge_settings, problem_options
 from gnssrx.core.config import load_settings
@@ -139,18 +138,9 @@ def test_a_full_disk_leaves_whole_records(tmp_path):
     file = RecordFile(tmp_path / "rows")
     file.append("first\n")
     write_text(tmp_path / "whole", "old")
-    limits, handler = (
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
-    )
-    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, limits[1]))
-    try:
-        for write in file.append, lambda text: write_text(tmp_path / "whole", text):
-            with pytest.raises(GnssrxError, match="free some space"):
-                write("x" * (2 << 20))
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
+    for write in file.append, lambda text: write_text(tmp_path / "whole", text):
+        with full_disk(1 << 20), pytest.raises(GnssrxError, match="free some space"):
+            write("x" * (2 << 20))
     file.close()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {
         "rows": "first\n",

@@ -6,7 +6,7 @@ import wave
 
 import numpy as np
 import pytest
-from recordings import as_complex, noise_bytes, open_one, stored
+from recordings import as_complex, full_disk, noise_bytes, open_one, stored
 
 from gnssrx.core.constants import L1_HZ
 from gnssrx.core.errors import GnssrxError
@@ -111,6 +111,18 @@ def test_a_recording_replays_exactly_and_passes_the_sigmf_package(tmp_path, opti
         Recorder(replay, tmp_path / "copy", overwrite=True)
     with pytest.raises(GnssrxError, match="--overwrite"):
         Recorder(stream, tmp_path / "copy.sigmf-data")
+
+
+def test_a_full_disk_leaves_a_valid_recording(tmp_path):
+    captures = [{"sample_start": 0}, {"sample_start": 500, "global_index": 700}]
+    stream = open_one(sigmf_file(tmp_path, captures, DATA * 400))
+    recorder = Recorder(stream, tmp_path / "copy")
+    with full_disk(1 << 20), pytest.raises(GnssrxError, match="free some space"):
+        recorder.run()
+    recorder.close()
+    replay = open_one(tmp_path / "copy")
+    assert replay.sample_count > 400_000 and replay.gaps(0, 9999) == [Gap(500, 200)]
+    np.testing.assert_array_equal(stored(replay), stored(stream, replay.sample_count))
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4])

@@ -1,5 +1,6 @@
 """``gnssrx record``."""
 
+import signal
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ def record(url: str, output: Path, overwrite: bool, **options: Any) -> None:
     from gnssrx.frontends.recorder import Recorder
 
     settings = merge_input_settings(options)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a service's stop ends it tidily
     with ExitStack() as stack:
         stream, *others = open_streams([url], settings)
         stack.callback(stream.close)
