@@ -121,7 +121,12 @@ def harsh_trial(name: str, seed: int) -> tuple[float, Verdict]:
 
 
 def integrity(name: str, trials: int, seed: int) -> None:
-    results = [harsh_trial(name, seed + number) for number in range(trials)]
+    results = []
+    for number in range(trials):
+        results.append(harsh_trial(name, seed + number))
+        if number % 500 == 499:
+            wrong = sum(v.wrong_time or v.wrong_ephemeris for _, v in results)
+            print(f"{number + 1} trials, {wrong} wrong", file=sys.stderr)
     verdicts = [verdict for _, verdict in results]
     print(f"{name}: {trials} trials from seed {seed}")
     print("trials that found the time:", sum(v.time_s > 0 for v in verdicts))

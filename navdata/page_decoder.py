@@ -89,10 +89,12 @@ class PageDecoder(Decoder):
         starts = range(start, first - 1, -page.cycle_s * self._rate)[:_MAX_REPEATS]
         if len(starts) < 2:
             return None
-        tow = None
+        rows = np.array([history.llr(earlier, len(llr)) for earlier in starts[::-1]])
         if self._is_on_time(start):
             tow = (self.time_of(start).seconds + page.tow_lead_s) % WEEK_S // page.tow_unit_s
-        return decode_repeats(page, np.array([history.llr(s, len(llr)) for s in starts[::-1]]), tow)
+            if (found := decode_repeats(page, rows, tow)) or self.time_is_decoded:
+                return found
+        return decode_repeats(page, rows, None)
 
     def _take(self, start: int, frame: Bits, sign: int) -> None:
         page = self._page

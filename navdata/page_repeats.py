@@ -54,16 +54,19 @@ def decode_repeats(page: PageFormat, rows: Soft, tow: int | None) -> tuple[Bits,
 
     if len(time_bits) and tow is None:
         tow = _likeliest_carries(page, rows, time_bits)
-    for _ in range(2):
+    # A wrong guess turns the older rows into another time with a good CRC, so only a time that
+    # gives itself back is believed.
+    for _ in range(3):
         level = _as_at(page, rows, time_bits, tow or 0)
         margins = page.margins(level.sum(axis=0))
         frame = (margins < 0).astype(np.uint8)
-        sure = _passes(page, margins)
-        if sure or not len(time_bits) or tow == (tow := from_bits(frame[time_bits])):
+        if not len(time_bits) or tow == (tow := from_bits(frame[time_bits])):
             break
     else:
         return None
-    if not sure and not (len(page.volatile) and _is_sure(page, level, margins, layout, ~unsteady)):
+    if not _passes(page, margins) and not (
+        len(page.volatile) and _is_sure(page, level, margins, layout, ~unsteady)
+    ):
         return None
     # Old repeats alone say nothing of the time and the sign now.
     support = np.log1p(0.999 * np.tanh(level[-1] / 2) * page.encode(frame))[~unsteady].sum()

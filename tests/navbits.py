@@ -32,9 +32,8 @@ def _joined(blocks, length):
 
 def _convolved(bits, invert_second=False):
     """A plain twin of the encoder, with the taps as the ICDs draw them."""
-    delayed = [np.concatenate([np.zeros(age, int), bits])[: len(bits)] for age in range(7)]
-    first = sum(delayed[age] for age in (0, 1, 2, 3, 6))
-    second = sum(delayed[age] for age in (0, 2, 3, 5, 6)) + invert_second
+    first = np.convolve(bits, [1, 1, 1, 1, 0, 0, 1])[: len(bits)]
+    second = np.convolve(bits, [1, 0, 1, 1, 0, 1, 1])[: len(bits)] + invert_second
     return (1 - 2 * (np.column_stack([first, second]).ravel() % 2)).astype(np.int8)
 
 

@@ -11,8 +11,9 @@ from gnssrx.core.constants import WEEK_S
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata import convolutional
-from gnssrx.navdata.codecs import as_broadcast, encode_symbols, make_decoder
+from gnssrx.navdata.codecs import as_broadcast, encode_symbols, make_decoder, page_format
 from gnssrx.navdata.fields import Layout, from_bits, semicircles, signed, spare, to_bits, unsigned
+from gnssrx.navdata.page_repeats import decode_repeats
 from gnssrx.navdata.records import Almanac, FastCorrection, Ionosphere, TimeOffset
 from gnssrx.navdata.store import NavigationData
 from gnssrx.signals.catalog import signal_of
@@ -236,3 +237,14 @@ def test_viterbi_margins_equal_an_exhaustive_search(seed):
     nats = np.array([-(convolutional.tap_counts(p) % 2) @ llr - p @ prior for p in paths])
     expected = [nats[bit == 0].max() - nats[bit == 1].max() for bit in paths.T]
     assert convolutional.viterbi(llr, prior, True) == pytest.approx(expected)
+
+
+def test_repeats_undone_with_a_wrong_time_do_not_give_a_wrong_one(record):
+    """The code and the CRC are linear, so the older repeats then agree on a time never sent."""
+    signal, navigation = signal_of("L5", "G07"), NavigationData([record()])
+    page, last = page_format(signal, "G07"), 2300 * 100_800 + 15_872  # a carry into bit 9
+    starts = [600 * (last - 4 * age) for age in range(5, -1, -1)]
+    rows = 1.5 * np.array([encode_symbols(signal, "G07", navigation, s, 616) for s in starts])
+    assert decode_repeats(page, rows, 15_873 + 256) is None
+    for guess in (15_873, None):
+        assert page.unpack(decode_repeats(page, rows, guess)[0])["tow"] == 15_873
