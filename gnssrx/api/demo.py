@@ -17,6 +17,7 @@ from gnssrx.receiver.summary import Summary
 from gnssrx.receiver.updates import Event
 from gnssrx.simulation.output import simulate
 from gnssrx.simulation.scenario import Scenario
+from gnssrx.studies.report.folder import write_report
 
 
 @dataclass(frozen=True)
@@ -59,5 +60,6 @@ def sample_demo(
         summary = process(
             names, streams, settings, folder, overwrite=overwrite, progress=progress, notify=notify
         )
+    write_report(folder, made.truth)
     solutions = list(load_solutions(folder / "run.h5"))
     return summary, Errors.of(solutions, read_trajectory(made.truth)) if solutions else None

@@ -26,6 +26,7 @@ from gnssrx.navigation.navigator import Navigator
 from gnssrx.navigation.settings import FilterSettings
 from gnssrx.receiver.outputs import OUTPUT_NAMES
 from gnssrx.receiver.summary import _described
+from gnssrx.studies.report.folder import write_report
 
 _INHERITED = ("platform", "oscillator", "clock_ppm", "doppler_center", "time_sigma", "prior_sigma")
 _COVERAGE_CHECKS = 50
@@ -103,6 +104,7 @@ def navigate(
     write_oem(folder / "orbit.oem", solutions)
     _write_run_file(folder / "run.h5", stated, epochs, solutions, decoded)
     write_text(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
+    write_report(folder, ephemerides=navigator.ephemerides)
     return summary
 
 

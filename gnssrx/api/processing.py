@@ -17,6 +17,8 @@ from gnssrx.receiver.passes import Passes
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.summary import Summary
 from gnssrx.receiver.updates import Event, Update
+from gnssrx.studies.report.folder import write_report
+from gnssrx.studies.report.glimpse import Glimpse
 
 Inputs = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -61,8 +63,16 @@ def process(
             stack.callback(Recorder(streams[0], record, overwrite, given).close)
         for stream in streams:  # an old result stays until the source has proved good
             stream.read(0, 1)
+        glimpse = Glimpse(streams)
+        passes.arrays = glimpse.arrays
+
+        def see(update: Update) -> None:
+            if watch:
+                watch(update)
+            glimpse.see(update.detections)
+
         output_folder(folder, OUTPUT_NAMES, overwrite, given)
-        summary = passes.write(folder, names, watch)
+        summary = passes.write(folder, names, see)
 
     summary.notes += summary.diagnosis()
     if not summary.found_any:
@@ -71,4 +81,5 @@ def process(
         summary.notes += suspects(streams)
     summary.write(folder)
     write_oem(folder / "orbit.oem", load_solutions(folder / "run.h5"))
+    write_report(folder, ephemerides=passes.first.aiding.ephemerides)
     return summary

@@ -3,8 +3,8 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 _FORMAT = "gnssrx run"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_BYTES = 32_768
+_BLOCK_BYTES = 1 << 20
 _SPARE_BYTES = 1 << 20  # more than one flush adds in chunks and their index
 PROMPTS_KEPT = 8
 
@@ -140,10 +141,10 @@ class RunWriter:
         self._navigation += rinex_text
 
     def add_array(self, name: str, values: NDArray[Any]) -> None:
-        """A small array that is written once, such as the input's spectrum."""
-        self._make_room(values.nbytes)
-        self._file[name] = values
-        self._file.flush()
+        """A small array that is written once, such as the input's spectrum; a repeat is ignored."""
+        if name not in self._sets:
+            self._make_room(values.nbytes)
+            self._sets[name] = self._file.create_dataset(name, data=values)
 
     def flush(self) -> None:
         new = {
@@ -232,7 +233,35 @@ def load_solutions(path: Path) -> Iterator[Solution]:
 def load_run(path: str | os.PathLike[str]) -> Run:
     """Read a run file, or the one in an output folder."""
     path = Path(path)
-    path = path / "run.h5" if path.is_dir() else path
+    return read_run(path / "run.h5" if path.is_dir() else path)
+
+
+def read_run(path: Path, without: Collection[str] = ()) -> Run:
+    """The tables named in ``without`` are left empty, for `table_blocks` to read."""
+    with _opened(path) as file:
+        tables = {
+            name: np.empty(0, dtype) if name in without else _convert(file[name][()], dtype)
+            for name, dtype in TABLES.items()
+        }
+        return Run(
+            format_version=int(file.attrs["format_version"]),
+            settings=json.loads(file.attrs["settings"]),
+            navigation=file["navigation"][()].tobytes().decode(),
+            arrays={n: file[n][()] for n in file if n not in (*TABLES, "navigation")},
+            **tables,
+        )
+
+
+def table_blocks(path: Path, name: str) -> Iterator[Table]:
+    """A table of any length, a megabyte or so at a time."""
+    with _opened(path) as file:
+        dataset, step = file[name], _BLOCK_BYTES // TABLES[name].itemsize
+        for start in range(0, len(dataset), step):
+            yield _convert(dataset[start : start + step], TABLES[name])
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     wrong = f"{path} is not a gnssrx run file: name the run.h5 that `gnssrx run` wrote"
     if not is_run_file(path):
         raise GnssrxError(wrong)
@@ -246,12 +275,6 @@ def load_run(path: str | os.PathLike[str]) -> Run:
                     f"{path} has format version {version}, and this gnssrx reads up to "
                     f"{FORMAT_VERSION}: upgrade gnssrx"
                 )
-            return Run(
-                format_version=version,
-                settings=json.loads(file.attrs["settings"]),
-                navigation=file["navigation"][()].tobytes().decode(),
-                arrays={n: file[n][()] for n in file if n not in (*TABLES, "navigation")},
-                **{name: _convert(file[name][()], dtype) for name, dtype in TABLES.items()},
-            )
+            yield file
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise GnssrxError(f"{path} is damaged or cut off ({error}): copy it again") from error

@@ -52,6 +52,7 @@ class Aiding:
         self._navigator = Navigator(
             settings, settings.filter, self.navigation, smoothing=settings.run.second_pass
         )
+        self.ephemerides = self._navigator.ephemerides
         self._stretches = [_Stretch(0.0)]
         self._known = earlier._solved_stretches() if earlier else []
         self._anchors: Sequence[Detection] = ()

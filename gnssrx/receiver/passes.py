@@ -1,9 +1,12 @@
 """One or two passes over the input, into an output folder."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.files import unwritable
@@ -34,6 +37,7 @@ class Passes:
         self._streams, self._settings = streams, settings
         self._progress, self._notify = progress, notify
         self.first = self._receiver(None)
+        self.arrays: Mapping[str, NDArray[Any]] = {}  # for the run file; `watch` may add to them
 
     def write(
         self, folder: Path, inputs: list[str], watch: Callable[[Update], None] | None = None
@@ -82,6 +86,8 @@ class Passes:
                 outputs.write(replace(update, solution=None) if smooth else update)
                 if watch:
                     watch(update)
+                for name, values in self.arrays.items():
+                    outputs.run_file.add_array(name, values)
             for time_s, solution in receiver.aiding.smooth() if smooth else ():
                 outputs.write(Update(time_s, solution=solution))
             summary.complete = True

@@ -19,6 +19,7 @@ from gnssrx.core.errors import GnssrxError
 from gnssrx.core.files import output_folder, unwritable, write_text
 from gnssrx.core.records import Progress
 from gnssrx.core.text import quoted, read_text
+from gnssrx.studies.report.folder import REPORT, write_report
 from gnssrx.studies.sensitivity_results import FILES, Curve, summarise, write_results
 from gnssrx.studies.sensitivity_study import Study, kind_named
 
@@ -150,7 +151,9 @@ def _open_folder(sweep: Sweep, folder: Path, overwrite: bool) -> Results:
             )
         return _read_journal(folder / _JOURNAL)
     recording = sweep.study.sensitivity.recording
-    output_folder(folder, [_DEFINITION, _JOURNAL, *FILES], overwrite, filter(None, [recording]))
+    output_folder(
+        folder, [_DEFINITION, _JOURNAL, *FILES, REPORT], overwrite, filter(None, [recording])
+    )
     write_text(folder / _DEFINITION, text)
     return {}
 
@@ -228,4 +231,5 @@ def run_sweep(
         studies[label] = with_settings(sweep.study, pairs, str(path))
     curves = [summarise(kind, label, study, results) for label, study in studies.items()]
     write_results(folder, sweep.kind, sweep.seed, curves)
+    write_report(folder)
     return curves

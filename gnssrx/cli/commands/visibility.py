@@ -43,17 +43,19 @@ def visibility(
     from gnssrx.core.files import output_folder, write_text
     from gnssrx.simulation.scenario import load_scenario
     from gnssrx.simulation.world import World
+    from gnssrx.studies.report.folder import REPORT, write_report
     from gnssrx.studies.visibility import TABLES, study_visibility, write_tables
     from gnssrx.studies.visibility_plots import PLOTS, write_plots
 
     settings = load_scenario(scenario).window(skip, duration)
     with terminal_progress() as progress:
         study = study_visibility(World(settings), step, progress)
-    output_folder(output, [*TABLES, *PLOTS, "summary.json"], overwrite, settings.files)
+    output_folder(output, [*TABLES, *PLOTS, "summary.json", REPORT], overwrite, settings.files)
     summary = study.summary()
     write_text(output / "summary.json", json.dumps(summary, indent=2) + "\n")
     write_tables(study, output)
     write_plots(study, output)
+    write_report(output)
     click.echo(_text(summary))
 
 

@@ -1,0 +1,23 @@
+"""``gnssrx report``."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=Path)
+@click.option(
+    "--reference",
+    type=Path,
+    metavar="FILE",
+    help="Show errors against this trajectory: OEM or trajectory CSV.",
+)
+def report(folder: Path, reference: Path | None) -> None:
+    """Write an output folder's report.html again.
+
+    DIR is the -o folder of run, navigate, visibility or sensitivity.
+    """
+    from gnssrx.studies.report.folder import write_report
+
+    click.echo(f"Wrote {write_report(folder, reference)}.")

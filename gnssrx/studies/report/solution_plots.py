@@ -1,0 +1,180 @@
+"""The plots of satellite geometry, residuals, and errors over time."""
+
+import numpy as np
+
+from gnssrx.core.constants import EARTH_RADIUS_M
+from gnssrx.formats.runfile import Table
+from gnssrx.studies.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    HALF,
+    INK,
+    ORANGE,
+    RED,
+    THIRD,
+    WIDE,
+    Axis,
+    Chart,
+    Floats,
+    TimeAxis,
+    extremes,
+    round_up,
+)
+from gnssrx.studies.report.digest import Digest, by_signal, middle, rms
+from gnssrx.studies.report.geometry import Errors, Frame
+from gnssrx.studies.report.page import Page, length, listed, number
+
+EARTH_FILL = "#dcebf7"
+_POINTS = 700  # of a curve
+_LEAST_INSIDE = 0.95  # the share of errors within 3σ, on each axis; a Gaussian has 0.997
+_MISFIT_SIGMAS = 5.0
+_JUMP_DEG = 12.0  # directions further apart than this are not joined
+
+
+def add_sky(page: Page, digest: Digest, frame: Frame, seen: Table) -> None:
+    """Looking up, or from high orbits down at the Earth."""
+    downwards = middle(seen["towards"][:, 0]) < -0.3
+    sign = -1.0 if downwards else 1.0
+
+    def place(towards: Floats) -> Floats:
+        angle_deg = np.degrees(np.arccos(np.clip(sign * towards[:, 0], -1, 1)))
+        flat = towards[:, 1:] if frame.on_ground else towards[:, [2, 1]] * [sign, 1]
+        return flat * (angle_deg / np.maximum(np.hypot(*flat.T), 1e-12))[:, None]
+
+    radius_m = np.linalg.norm(digest.solutions["pos_ecef_m"], axis=1)
+    limb_deg = float(np.degrees(np.arcsin(min(EARTH_RADIUS_M / middle(radius_m), 1.0))))
+    widest_deg = float(np.hypot(*place(seen["towards"]).T).max())
+    widest_deg = max(widest_deg, limb_deg if downwards else 89.0)
+    step_deg = 30.0 if widest_deg > 50 else round_up(widest_deg / 5)
+    edge_deg = step_deg * np.ceil(widest_deg / step_deg)
+    chart = Chart.square(("", ""), 1.1 * edge_deg, HALF)
+    discs = [(limb_deg, EARTH_FILL)] if downwards else []
+    if not downwards and 180 - limb_deg < edge_deg:
+        discs = [(edge_deg, EARTH_FILL), (180 - limb_deg, "#fff")]
+    for radius_deg, fill in discs:
+        chart.ellipse((0, 0), np.eye(2) * radius_deg**2, fill, fill)
+    chart.line([-edge_deg, edge_deg, np.nan, 0, 0], [0, 0, np.nan, -edge_deg, edge_deg], "#ccd")
+    for ring_deg in np.arange(step_deg, edge_deg + step_deg / 2, step_deg):
+        chart.ellipse((0, 0), np.eye(2) * ring_deg**2, "#ccd")
+        chart.text(0.707 * ring_deg, -0.707 * ring_deg, f"{ring_deg:g}°", GREY)
+    chart.text(0, 1.05 * edge_deg, "North" if frame.on_ground else "Along-track", GREY)
+    side = "East" if frame.on_ground else "Normal"
+    chart.text(
+        sign * 1.09 * edge_deg, 0.035 * edge_deg, side, GREY, "start" if downwards else "end"
+    )
+    longest = {key[0]: rows for key, rows in sorted(by_signal(seen), key=lambda item: len(item[1]))}
+    for sat, rows in longest.items():
+        points, stroke = place(rows["towards"]), digest.colours[sat]
+        steps_s = np.diff(rows["time_s"])
+        jumps = np.hypot(*np.diff(points, axis=0).T) > _JUMP_DEG
+        jumps |= steps_s > 2.5 * middle(steps_s)
+        x, y = np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0).T
+        chart.line(x, y, stroke, sat, 2.0)
+        chart.dots(x[-1:], y[-1:], stroke, sat, 8.0)
+        chart.text(x[-1], y[-1] + 0.055 * edge_deg, sat, stroke)
+    caption = (
+        f"Angles from the {'nadir' if downwards else 'zenith'}; a dot marks the last direction."
+    )
+    if discs and not frame.on_ground:
+        caption += f" Shaded: the Earth from {length(middle(radius_m))} off its centre."
+    where = "antenna" if frame.on_ground else "spacecraft"
+    page.figure(f"The satellites as seen from the {where}", chart, caption)
+
+
+def add_dilution(page: Page, solutions: Table, time: TimeAxis) -> None:
+    counts, times_s = solutions["satellites"], solutions["time_s"]
+    count = Chart(time, Axis("Satellites used", 0, max(counts.max() * 1.1, 6.5)), height=240)
+    count.line(times_s, counts, INK)
+    dops = np.array([solutions["gdop"], solutions["pdop"]])
+    if not np.isfinite(dops).any():
+        page.figure("Satellites", count, "There is no GDOP without four pseudoranges at once.")
+        return
+    wide = middle(dops.ravel(), 1.0) > 10 * middle(dops.ravel(), 0.0)
+    chart = Chart(time, Axis.around("Dilution of precision", dops, 0.5, wide), height=240)
+    key = {"GDOP": BLUE, "PDOP": ORANGE}
+    for values, (name, stroke) in zip(dops, key.items(), strict=True):
+        chart.line(times_s, values, stroke, name)
+    page.figure("GDOP and satellites", [chart, count], key=key)
+
+
+def add_residuals(page: Page, digest: Digest, seen: Table, time: TimeAxis) -> None:
+    signals, shown = dict(by_signal(seen)), set(digest.shown)
+    for column, title, label, least in (
+        ("code_m", "Pseudorange residuals", "m", 0.1),
+        ("rate_mps", "Doppler residuals", "m/s", 1e-3),
+    ):
+        sizes = np.abs(seen[column])
+        if not np.isfinite(sizes).any():
+            continue
+        reach = 1.1 * max(min(middle(sizes, 1.0), 4 * middle(sizes, 0.95)), least)
+        chart = Chart(time, Axis(label, -reach, reach))
+        for key, rows in signals.items():
+            if key in shown:
+                values = rows[column].clip(-reach, reach)
+                chart.dots(rows["time_s"], values, digest.colours[key[0]], " ".join(key))
+        caption = (
+            f"Measured less modelled at the solution: {number(rms(seen[column]))} {label} rms."
+        )
+        caption += " Larger ones stand on the edge." * bool((sizes > reach).any())
+        page.figure(title, chart, caption, digest.colours)
+    misfits = [
+        f"{digest.label(key)} ({length(middle(np.abs(rows['code_m'])))})"
+        for key, rows in signals.items()
+        if middle(np.abs(rows["code_m"] / rows["code_sigma_m"])) > _MISFIT_SIGMAS
+    ]
+    if misfits:
+        page.concerns.append(
+            f"the pseudoranges of {listed(misfits)} lie over {_MISFIT_SIGMAS:.0f}σ from the "
+            "solution: a wrong ephemeris, a false lock, the ionosphere, or a wrong solution"
+        )
+
+
+def add_sigmas(page: Page, solutions: Table, frame: Frame, time: TimeAxis) -> None:
+    sigmas_m = frame.sigmas(solutions)
+    chart = Chart(time, Axis.around("σ, m", sigmas_m, 0.7, log=True), height=240)
+    key = dict(zip(frame.names, (BLUE, ORANGE, GREEN), strict=True))
+    for values, (name, stroke) in zip(sigmas_m.T, key.items(), strict=True):
+        chart.line(solutions["time_s"], values, stroke, name)
+    drift_mps = solutions["drift_mps"]
+    clock = Chart(time, Axis.around("Clock drift, m/s", drift_mps, 0.01), height=240)
+    clock.line(solutions["time_s"], drift_mps, INK)
+    page.figure("Uncertainty of position, and the clock", [chart, clock], key=key)
+
+
+def add_errors(page: Page, errors: Errors, frame: Frame, time: TimeAxis) -> None:
+    charts, rows, outside = [], [], []
+    for axis in range(6):
+        values, bounds = errors.values[:, axis], 3 * errors.sigmas[:, axis]
+        if not (known := np.isfinite(values + bounds)).any():
+            continue
+        times_s, values, bounds = errors.times_s[known], values[known], bounds[known]
+        name = f"{frame.names[axis % 3]}{' velocity' * (axis > 2)}"
+        label = f"{name}, {'m/s' if axis > 2 else 'm'}"
+        reach = 1.25 * max(middle(bounds, 0.85), middle(np.abs(values), 0.97), 1e-6)
+        chart = Chart(time, Axis(label, -reach, reach), THIRD, 220)
+        picks = extremes(bounds, _POINTS // 2)
+        chart.band(times_s[picks], -bounds[picks], bounds[picks])
+        picks = extremes(values, _POINTS)
+        chart.line(times_s[picks], values[picks], BLUE, width=1.0)
+        picks = picks[np.abs(values[picks]) > bounds[picks]]
+        chart.dots(times_s[picks], values[picks].clip(-reach, reach), RED)
+        charts.append(chart)
+        inside = float(np.mean(np.abs(values) <= bounds))
+        figures = (rms(values), values.mean(), np.abs(values).max(), values[-1], bounds[-1] / 3)
+        rows.append([label, *map(number, figures), f"{100 * inside:.1f}"])
+        if inside < _LEAST_INSIDE:
+            outside.append(f"{name.lower()} {1 - inside:.0%}")
+    page.figure(
+        "Solution less reference",
+        charts,
+        "The scale suits the bulk of the arc, so a start far off may run over the edge.",
+        {"error": BLUE, "3σ of the solution": "#d5e4f3", "outside 3σ": RED},
+        WIDE,
+    )
+    page.table(["", "rms", "Mean", "Largest", "Last", "Last σ", "Inside 3σ, %"], rows)
+    if outside:
+        page.concerns.append(
+            f"errors lie outside 3σ too often ({', '.join(outside)} of the time): the solution "
+            "claims more than it has, or the reference is no better than it"
+        )
