@@ -98,4 +98,6 @@ def score_lock(s: State, z: complex, rho: float, segments: int, prior: float) ->
     evidence = log_cosh(scale * z.real + prior) - log_cosh(prior) - log_bessel(scale * abs(z))
     if rho > 1.0:
         evidence *= min(segments / 10, 1.0)  # a few lucky milliseconds are not yet a lock
+    if not s.locked:
+        evidence = max(evidence, UNLOCK_NATS / 4)  # a strong pilot needs a few sums to turn round
     s.lock_score = min(s.lock_score + evidence, LOCK_NATS)

@@ -242,6 +242,7 @@ def _update_code(s: State, difference: float, information: float, period_s: floa
     s.code_sum += weight * (s.code_offset_s + error_s)
     s.code_weight += weight
     spread = s.code_variance_s2 + 1.0 / weight
+    s.jumps += s.locked and error_s**2 > 49.0 * spread and s.snr_age_s > 0.1
     gain = s.dll_radps * period_s if s.dll_radps > 0.0 else s.code_variance_s2 / spread
     s.code_offset_s += gain * error_s
     s.code_variance_s2 += gain * (gain * spread - 2.0 * s.code_variance_s2)

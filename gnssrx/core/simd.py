@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
+
+intrinsic: Any = extending.intrinsic  # its stubs would hide that the context is no argument
 
 LANES = 16
 _IR_VECTOR = ir.VectorType(ir.FloatType(), LANES)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
+from math import sqrt
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from gnssrx.navdata.records import Record
 from gnssrx.receiver.aiding import Aiding
 from gnssrx.receiver.link import Key, Link
 from gnssrx.receiver.manager import ChannelManager, needs_aid
-from gnssrx.receiver.schedule import Schedule
+from gnssrx.receiver.schedule import Job, Schedule
 from gnssrx.receiver.searcher import Searcher
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.timekeeper import Timekeeper
@@ -27,7 +28,8 @@ from gnssrx.tracking.channel import BLOCK_MARGINS_S, REVIEW_S
 _MIN_BAND_HZ = 3.4e6  # a wider input is decimated to this, or to the main lobes
 _BEHIND_S = 0.5  # a live backlog at which searches pause
 _WAITING_COST_S = 2.0  # with nothing to track, a live stream can wait for this much search
-_MOVED_S = 3e-6  # a signal found this far from its held replica means that samples were lost
+_MOVED_S = 3e-7  # a signal found this far from its held replica means that samples were lost
+_SAME_DB = 5.0  # much weaker than before, it may be a false alarm
 _UNDATED_EPOCHS = 3600
 _TINY_S = 1e-6
 
@@ -141,7 +143,6 @@ class Receiver:
 
     def _track(self, end_s: float) -> None:
         start_s, jumped = self._time_s, self._manager.watch_jumps()
-        present = sum(link.channel.state.present for link in self._links.values())
         self._searcher.yielding = self._backlog_s() > REVIEW_S + _BEHIND_S
         self._manager.advance(start_s, end_s)
         self._time_s = end_s
@@ -160,9 +161,7 @@ class Receiver:
                 "warning", f"{1e3 * lost_s:.4g} ms of samples are missing; time is carried on"
             )
         elif jumped():
-            self._start_afresh("all carriers stepped at once, as when samples are dropped unseen")
-        elif present and not any(link.channel.state.present for link in self._links.values()):
-            self._schedule.hurry(end_s, top_only=True)
+            self._start_afresh("the signals stepped together, as when samples are dropped unseen")
         if self._progress:
             count, rate_hz = self._streams[0].sample_count, self._streams[0].sample_rate_hz
             self._progress("receiving", end_s, None if count is None else count / rate_hz)
@@ -237,7 +236,8 @@ class Receiver:
         time_s, idle, spent_s = self._time_s, not self._links, 0.0
         self.aiding.prime(time_s)
         try:
-            self._adopt(self._searcher.collect())
+            if finished := self._searcher.collect():
+                self._adopt(*finished)
             while not self._searcher.busy:
                 job = self._schedule.next_job(time_s, self._links, self.aiding)
                 if job is None:
@@ -255,22 +255,20 @@ class Receiver:
                 if self._live and not (idle and spent_s <= _WAITING_COST_S):
                     self._searcher.start(job)
                 else:
-                    self._adopt(self._searcher.run(job))
+                    self._adopt(job, self._searcher.run(job))
         except SamplesExpired:
             self._say("warning", "a search took longer than samples are kept: raise --buffer")
 
-    def _adopt(self, detections: list[Detection]) -> None:
+    def _adopt(self, job: Job, detections: list[Detection]) -> None:
         time_s = self._time_s
         for detection in detections:
             key = detection.sat, detection.signal
             link = self._manager.start(detection, self.aiding.reference_time(detection.time_s))
             if (held := self._links.get(key)) is not None:
-                if held.channel.state.present:
+                if not held.doubted or detection.cn0_dbhz < held.settled_dbhz - _SAME_DB:
                     continue
-                if held.last_cn0_dbhz > 30.0 and _moved(held, link, detection.time_s):
-                    self._start_afresh(
-                        "the signals moved at once, as when samples are dropped unseen"
-                    )
+                if _moved(held, link, detection.time_s):
+                    self._start_afresh("the codes moved, as when samples are dropped unseen")
                 else:
                     self._drop(held, "found again by a search")
                     self._schedule.lost(held, time_s)
@@ -282,6 +280,10 @@ class Receiver:
             self._records += self.aiding.learn(link, records)
             self._links[key] = link
             self._schedule.found(link, time_s)
+        for prediction in job.predictions:  # not strong anywhere else, so it has really faded
+            faded = self._links.get((prediction.sat, prediction.signal))
+            if faded is not None and faded.channel.state.present:
+                faded.settled_dbhz = faded.channel.cn0_dbhz
         if detections:
             self.aiding.check(time_s, [link.as_detection(time_s) for link in self._links.values()])
             self._aid()
@@ -346,5 +348,6 @@ class Receiver:
 
 def _moved(held: Link, found: Link, time_s: float) -> bool:
     period_s = held.channel.signal.code_ms / 1e3
+    sigma_s = sqrt(held.channel.state.code_variance_s2 + found.channel.state.code_variance_s2)
     apart_s = found.channel.replica_at(time_s)[2] - held.channel.replica_at(time_s)[2]
-    return abs(apart_s - round(apart_s / period_s) * period_s) > _MOVED_S
+    return abs(apart_s - round(apart_s / period_s) * period_s) > _MOVED_S + 5 * sigma_s

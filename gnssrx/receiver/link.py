@@ -18,6 +18,7 @@ Key = tuple[str, str]  # satellite and signal
 
 _WEEK_MS = WEEK_S * 1000
 _TRANSFER_SIGMA_PERIODS = 0.1  # a predicted time this good names the code period: 5σ to the next
+_DOUBT_DBHZ, _FALL_DB = 30.0, 12.0
 _SLIPPERY_CYCLES = 0.042  # with more jitter than this a Costas loop slips within minutes
 
 
@@ -33,12 +34,20 @@ class Link:
         self.jammed_s = 0.0  # how long it has lain on a much stronger satellite's spectral line
         self.since_s = self.present_s = self.sound_s = float(channel.state.time_s)
         self.last_cn0_dbhz = channel.cn0_dbhz
+        self.settled_dbhz = channel.cn0_dbhz  # the last C/N0 that needed no checking
         self.prompts = np.zeros(PROMPTS_KEPT, np.complex64)
         self._first_pushed: int | None = None
         self._slips_told = 0
         self._arc: tuple[int, ...] | None = None  # what must not change for the carrier to go on
         self._whole_cycles = 0
         self._anchor_steps: int | None = None
+
+    @property
+    def doubted(self) -> bool:
+        """A strong signal has fallen at once. If samples were dropped, what is left is a side lobe
+        of its code, 21 to 24 dB down, and only a search can tell."""
+        fallen = self.channel.cn0_dbhz < self.settled_dbhz - _FALL_DB
+        return self.settled_dbhz > _DOUBT_DBHZ and (fallen or not self.channel.state.present)
 
     def review(self, time_s: float) -> list[Record]:
         """Let the channel review, and decode its symbols."""
@@ -47,6 +56,8 @@ class Link:
         first, llr = channel.review()
         if s.present:
             self.present_s, self.last_cn0_dbhz = time_s, channel.cn0_dbhz
+        if not self.doubted:
+            self.settled_dbhz = channel.cn0_dbhz
         if s.locked or self.decoder.time_is_decoded:
             self.confirmed = True
         if s.locked:
@@ -122,7 +133,7 @@ class Link:
         """One row of `MEASUREMENT`, or None if the channel has nothing of its own to tell."""
         channel, s, signal = self.channel, self.channel.state, self.channel.signal
         reading = channel.read(time_s)
-        if not s.present or self.jammed_s:
+        if not s.present or self.jammed_s or self.doubted:
             return None
         range_m = range_sigma_m = float("nan")
         if clock is not None and self.origin_ms is not None and isfinite(reading.code_time_s):

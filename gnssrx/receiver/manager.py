@@ -64,9 +64,9 @@ class ChannelManager:
         self._common.advance(list(stream_of), aided, start_s, end_s, run)
 
     def watch_jumps(self) -> Callable[[], bool]:
-        """Returns a check of whether, since now, most strong carriers stepped at once.
+        """Returns a check of whether, since now, many strong carriers or codes stepped.
 
-        That is how a loss of whole milliseconds shows, which leaves the codes in place.
+        That is how a loss of whole milliseconds shows, or of less than a chip.
         """
         states = (link.channel.state for link in self.links.values())
         before = [(s, s.jumps) for s in states if s.locked and s.snr > 3.0]

@@ -106,12 +106,10 @@ class Schedule:
         retry = self._retries.get(key)
         return retry.source if retry and retry.source.key == key else None
 
-    def hurry(self, time_s: float, *, top_only: bool = False, aided_only: bool = False) -> None:
+    def hurry(self, time_s: float, *, aided_only: bool = False) -> None:
         """Something has changed that makes searching worth while again."""
         for sweep in self._sweeps:
-            if aided_only and not (sweep.aided_only or sweep.aided):
-                continue
-            if not top_only or sweep.cn0_dbhz == self._levels[0]:
+            if sweep.aided_only or sweep.aided or not aided_only:
                 sweep.due_s = min(sweep.due_s, time_s)
 
     def forget(self, time_s: float) -> None:
@@ -119,6 +117,9 @@ class Schedule:
         self.hurry(time_s)
 
     def next_job(self, time_s: float, links: Mapping[Key, Link], aiding: Aiding) -> Job | None:
+        for key, link in links.items():
+            if link.doubted:
+                self._retries.setdefault(key, _Retry(link, time_s))
         for key, retry in list(self._retries.items()):
             if retry.due_s <= time_s and (job := self._retry(key, retry, time_s, links, aiding)):
                 return job
@@ -131,23 +132,28 @@ class Schedule:
         self, key: Key, retry: _Retry, time_s: float, links: Mapping[Key, Link], aiding: Aiding
     ) -> Job | None:
         source = retry.source
-        if key in self._handed_over:  # a living sibling knows better than a dead self
+        if (
+            key in self._handed_over and key not in links
+        ):  # a living sibling knows better than a dead self
             siblings = (link for link in links.values() if link.key[0] == key[0])
             source = next((link for link in siblings if link.key != key), source)
-        if key in links or time_s - source.present_s > _MEMORY_S:
+        if (key in links and not links[key].doubted) or time_s - source.present_s > _MEMORY_S:
             del self._retries[key]
             return None
         predicted = aiding.predict(time_s, [key], searching=True)
         prediction = _from_link(source, key, time_s)
         if (aided := predicted.get(key)) and aided.doppler_sigma_hz < prediction.doppler_sigma_hz:
             prediction = aided
-        cn0_dbhz = max(source.last_cn0_dbhz - _RETRY_MARGIN_DB, self._sweeps[-1].cn0_dbhz)
-        cn0_dbhz = min(round(cn0_dbhz), self._levels[0], source.last_cn0_dbhz)
+        last_dbhz = source.last_cn0_dbhz
+        if key in links:  # is it still there, at another code phase?
+            prediction, last_dbhz = replace(prediction, transmit_time=None), source.settled_dbhz
+        cn0_dbhz = max(last_dbhz - _RETRY_MARGIN_DB, self._sweeps[-1].cn0_dbhz)
+        cn0_dbhz = round(min(cn0_dbhz, self._levels[0], last_dbhz))
         settings = SearchSettings(pfa=self._settings.search.pfa)
         plan = self._plan(prediction, cn0_dbhz, settings)
         retry.due_s = time_s + max(retry.wait_s, plan.dwell_s if plan else 0.0)
         retry.wait_s = min(2 * retry.wait_s, _REPEAT_S[1])
-        if plan is None or (key in predicted and aided is None):  # it is out of view
+        if plan is None or (key in predicted and aided is None and key not in links):  # out of view
             return None
         known = _known(links, time_s)
         return Job(self._streams[key], (prediction,), cn0_dbhz, settings, known, plan.cost_s)
@@ -159,13 +165,8 @@ class Schedule:
         name, level, last = sweep.signal.name, sweep.cn0_dbhz, sweep.cn0_dbhz == self._levels[-1]
         starting = not sweep.waiting
         sats = sweep.waiting or [s for s in sweep.signal.sats if (s, name) in self._streams]
-        # A channel that only holds may be holding the wrong place: look for it, if that is cheap.
         top = level == self._levels[0]
-        keys = [
-            key
-            for key in ((sat, name) for sat in sats)
-            if key not in links or (top and not links[key].channel.state.present)
-        ]
+        keys = [(sat, name) for sat in sats if (sat, name) not in links]
         known = _known(links, time_s)
         # The levels on the way down serve the last one, which alone takes the overrides.
         settings = self._settings.search if last else SearchSettings(pfa=self._settings.search.pfa)

@@ -46,12 +46,12 @@ class Searcher:
         self._wanted = job
         self._running = self._pool.submit(self._search, job, max(self._threads - 1, 1), give_way)
 
-    def collect(self) -> list[Detection]:
-        """What the job that was started found, if it has finished."""
-        if self._running is None or not self._running.done():
-            return []
+    def collect(self) -> tuple[Job, list[Detection]] | None:
+        """The job that was started and what it found, if it has finished."""
+        if self._running is None or self._wanted is None or not self._running.done():
+            return None
         finished, self._running = self._running, None
-        return finished.result()
+        return self._wanted, finished.result()
 
     def abandon(self) -> None:
         self._running = self._wanted = None
