@@ -1,39 +1,54 @@
 """A GNSS software receiver for weak signals in space.
 
-These names are the public API; the modules behind them may change. They load on first use, so
-that importing the package is quick.
+These names are the public API (docs/api.md); the modules behind them may change. They load on
+first use, so that importing the package is quick.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gnssrx.api.receive import acquire, run, stream
+    from gnssrx.api.inputs import Samples, read_samples
+    from gnssrx.api.receive import navigate, report, run, stream
+    from gnssrx.api.simulating import simulate
+    from gnssrx.api.stages import Message, Track, acquire, decode, solve, track
+    from gnssrx.api.studying import Sensitivity, sensitivity
     from gnssrx.core.errors import GnssrxError
-    from gnssrx.core.records import Detection, Epoch, Flag, Solution
+    from gnssrx.core.records import MEASUREMENT, Detection, Epoch, Flag, Solution
     from gnssrx.core.time import GpsTime
     from gnssrx.formats.runfile import Run, load_run
-    from gnssrx.receiver.updates import Update
+    from gnssrx.receiver.updates import ChannelStatus, Event, Update
+    from gnssrx.simulation.output import Simulation
+    from gnssrx.studies.sensitivity_results import Threshold
 
 _HOMES = {
-    "api.receive": ("acquire", "run", "stream"),
+    "api.inputs": ("Samples", "read_samples"),
+    "api.receive": ("navigate", "report", "run", "stream"),
+    "api.simulating": ("simulate",),
+    "api.stages": ("Message", "Track", "acquire", "decode", "solve", "track"),
+    "api.studying": ("Sensitivity", "sensitivity"),
     "core.errors": ("GnssrxError",),
-    "core.records": ("Detection", "Epoch", "Flag", "Solution"),
+    "core.records": ("MEASUREMENT", "Detection", "Epoch", "Flag", "Solution"),
     "core.time": ("GpsTime",),
     "formats.runfile": ("Run", "load_run"),
-    "receiver.updates": ("Update",),
+    "receiver.updates": ("ChannelStatus", "Event", "Update"),
+    "simulation.output": ("Simulation",),
+    "studies.sensitivity_results": ("Threshold",),
 }
 __all__ = [
-    "Detection", "Epoch", "Flag", "GnssrxError", "GpsTime", "Run", "Solution", "Update",
-    "acquire", "load_run", "run", "stream",
+    "MEASUREMENT", "ChannelStatus", "Detection", "Epoch", "Event", "Flag", "GnssrxError", "GpsTime",
+    "Message", "Run", "Samples", "Sensitivity", "Simulation", "Solution", "Threshold", "Track",
+    "Update", "acquire", "decode", "load_run", "navigate", "read_samples", "report", "run",
+    "sensitivity", "simulate", "solve", "stream", "track",
 ]  # fmt: skip
 
+if not TYPE_CHECKING:  # or a type checker would take any misspelled name for good
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,42 +1,32 @@
-"""Process a recording, or stream a live input."""
+"""Process a recording, stream a live input, or filter measurements."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gnssrx.acquisition.survey import survey
-from gnssrx.api.processing import Inputs, input_names, opened, process
+from gnssrx.api import navigating
+from gnssrx.api.inputs import Input, Name, streams_of
+from gnssrx.api.processing import process
 from gnssrx.core.config import merge_settings
-from gnssrx.core.records import Detection, Progress
-from gnssrx.core.workers import available_cores
+from gnssrx.core.records import Progress
 from gnssrx.formats.runfile import Run, load_run
 from gnssrx.receiver.passes import Passes
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.updates import Update
-
-
-def acquire(
-    inputs: Inputs, *, progress: Progress | None = None, **settings: Any
-) -> list[Detection]:
-    """The satellites at the start of the input, as ``gnssrx acquire`` finds them."""
-    stated = merge_settings(ReceiverSettings, settings)
-    with opened(input_names(inputs), stated) as streams:
-        threads = stated.run.threads or available_cores()
-        return survey(streams, stated, stated.search, threads=threads, progress=progress)
+from gnssrx.studies.report.folder import write_report
 
 
 def run(
-    inputs: Inputs,
-    output: str | os.PathLike[str],
+    inputs: Input,
+    output: Name,
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Run:
     """Write the folder that ``gnssrx run`` writes, and return its run file's tables."""
-    stated, names = merge_settings(ReceiverSettings, settings), input_names(inputs)
-    with opened(names, stated) as streams:
+    stated = merge_settings(ReceiverSettings, settings)
+    with streams_of(inputs, stated) as (names, streams):
         summary = process(
             names, streams, stated, Path(output), overwrite=overwrite, progress=progress
         )
@@ -45,8 +35,29 @@ def run(
     return load_run(output)
 
 
-def stream(inputs: Inputs, **settings: Any) -> Iterator[Update]:
+def stream(inputs: Input, **settings: Any) -> Iterator[Update]:
     """An `Update` for each epoch of a live input or a recording. Nothing is written."""
     stated = merge_settings(ReceiverSettings, settings)
-    with opened(input_names(inputs), stated) as streams:
+    with streams_of(inputs, stated) as (_, streams):
         yield from Passes(streams, stated).first.updates()
+
+
+def navigate(
+    observations: Name,
+    output: Name,
+    *,
+    smooth: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Run:
+    """Write the folder that ``gnssrx navigate`` writes, and return its run file's tables."""
+    navigating.navigate(
+        observations, output, smooth=smooth, overwrite=overwrite, progress=progress, **settings
+    )
+    return load_run(output)
+
+
+def report(folder: Name, *, reference: Name | None = None) -> Path:
+    """Write an output folder's report.html again, with errors against a reference trajectory."""
+    return write_report(Path(folder), None if reference is None else Path(reference))

@@ -1,13 +1,23 @@
 """The ``gnssrx`` command. Each subcommand is the function of that name in its own module."""
 
 import importlib
+import logging
 import pkgutil
+import sys
 from typing import Any
 
 import click
 
 from gnssrx.cli import commands
 from gnssrx.core.errors import GnssrxError
+
+
+class _Notices(logging.Handler):
+    """Prints what the library logs."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # the progress line
+        click.echo(clear + record.getMessage(), err=True)
 
 
 class _Commands(click.Group):
@@ -22,10 +32,15 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"{commands.__name__}.{cmd_name}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        logger, notices = logging.getLogger("gnssrx"), _Notices()
+        logger.setLevel(logging.INFO)
+        logger.addHandler(notices)
         try:
             return super().invoke(ctx)
         except GnssrxError as error:
             raise click.ClickException(str(error)) from error
+        finally:
+            logger.removeHandler(notices)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -9,10 +9,15 @@ from typing import Any, TypeVar, cast
 from zlib import crc32
 
 import numba
+from numba.core import event
+
+from gnssrx.core.first_use import FIRST_USE
 
 F = TypeVar("F", bound=Callable[..., object])
 
 _IMPORT = re.compile(rb"^from (gnssrx[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+event.register("numba:compile", FIRST_USE)
 
 
 def kernel(function: F) -> F:
@@ -30,6 +35,7 @@ def _compiled(function: F, fastmath: bool) -> F:
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written
+        FIRST_USE.cached = False
         return cast(F, numba.njit(**options)(function))
     # numba watches only a kernel's own file, and would keep old callees and constants of others.
     index = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)

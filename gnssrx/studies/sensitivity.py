@@ -21,7 +21,8 @@ from gnssrx.core.records import Progress
 from gnssrx.core.text import quoted, read_text
 from gnssrx.studies.report.folder import REPORT, write_report
 from gnssrx.studies.sensitivity_results import FILES, Curve, summarise, write_results
-from gnssrx.studies.sensitivity_study import Study, kind_named
+from gnssrx.studies.sensitivity_study import Kind, Study, kind_named
+from gnssrx.tracking.steered import CarrierLoopFactory
 
 FORMAT_VERSION = 1
 MAX_TRIALS = 1_000_000  # in one study
@@ -42,6 +43,14 @@ class Sweep:
     settings: Mapping[str, Sequence[str]]  # dotted key -> values
     trials: int = 50
     seed: int = 0
+    loop: CarrierLoopFactory | None = None  # the user's own, for tracking trials
+
+    def trial_kind(self) -> Kind:
+        if self.loop is None:
+            return kind_named(self.kind)
+        from gnssrx.studies.sensitivity_tracking import with_loop
+
+        return with_loop(self.loop)
 
     def studies(self) -> dict[str, Study]:
         """One for each combination, under a label such as ``search.pfa=0.01``."""
@@ -105,8 +114,8 @@ def trial_seed(seed: int, cn0_dbhz: float, number: int) -> int:
     return int(sequence.generate_state(1, np.uint64)[0] >> 1)
 
 
-def _run_trial(kind: str, study: Study, key: Key, seed: int) -> tuple[Key, dict[str, float]]:
-    result = kind_named(kind).trial(study, key[1], trial_seed(seed, *key[1:]))
+def _run_trial(kind: Kind, study: Study, key: Key, seed: int) -> tuple[Key, dict[str, float]]:
+    result = kind.trial(study, key[1], trial_seed(seed, *key[1:]))
     return key, {name: float(value) for name, value in result.items()}
 
 
@@ -142,8 +151,10 @@ def _open_folder(sweep: Sweep, folder: Path, overwrite: bool) -> Results:
     """The trials that an earlier run of the same study left there."""
     settings = sweep.study.model_dump(mode="json", by_alias=True, exclude_defaults=True)
     definition = {"format_version": FORMAT_VERSION, "kind": sweep.kind, "seed": sweep.seed}
+    if sweep.loop:  # never resumed, since its code may have changed
+        definition["loop"] = "the user's own"
     text = json.dumps(definition | {"settings": settings}, indent=2, sort_keys=True) + "\n"
-    if (folder / _DEFINITION).is_file() and not overwrite:
+    if (folder / _DEFINITION).is_file() and not (overwrite or sweep.loop):
         if read_text(folder / _DEFINITION) != text:
             raise GnssrxError(
                 f"{folder} holds a study with other settings (see its {_DEFINITION}): repeat them "
@@ -200,7 +211,7 @@ def run_sweep(
     progress: Progress | None = None,
 ) -> list[Curve]:
     """Run the trials that ``folder`` lacks, and report on all that it then holds."""
-    kind, studies = kind_named(sweep.kind), sweep.studies()
+    kind, studies = sweep.trial_kind(), sweep.studies()
     for study in studies.values():
         kind.conditions(study)
     with ExitStack() as stack:
@@ -208,7 +219,7 @@ def run_sweep(
         results, path = _open_folder(sweep, folder, overwrite), folder / _JOURNAL
         # Trial by trial across the points, so that a study stopped early is still a sweep.
         calls = [
-            (sweep.kind, study, (label, level, number), sweep.seed)
+            (kind, study, (label, level, number), sweep.seed)
             for number in range(sweep.trials)
             for label, study in studies.items()
             for level in sweep.cn0_dbhz

@@ -1,6 +1,7 @@
 """Tracking trials for ``gnssrx sensitivity tracking``."""
 
 from dataclasses import replace
+from functools import partial
 
 from gnssrx.core.errors import GnssrxError
 from gnssrx.studies.sensitivity_study import Kind, Study
@@ -43,8 +44,6 @@ def _duration_s(study: Study) -> int:
 def trial(
     study: Study, cn0_dbhz: float, seed: int, loop: CarrierLoopFactory | None = None
 ) -> dict[str, float]:
-    if loop is not None and study.sensitivity.aiding != "none":
-        raise GnssrxError("a loop of your own takes no aiding: remove it")
     return hold(replace(rig_conditions(study, cn0_dbhz), loop=loop), _duration_s(study), seed)
 
 
@@ -65,3 +64,15 @@ def conditions(study: Study) -> dict[str, object]:
 
 
 KIND = Kind(trial, conditions, ("phase_lock", "frequency_lock"), (13.0, 14.0, 15.0, 16.0))
+
+
+def with_loop(loop: CarrierLoopFactory) -> Kind:
+    """The same trials, of the user's own carrier loop."""
+    name = getattr(loop, "__name__", type(loop).__name__)
+
+    def own_conditions(study: Study) -> dict[str, object]:
+        if study.sensitivity.aiding != "none":
+            raise GnssrxError("a loop of your own takes no aiding: remove it")
+        return conditions(study) | {"loop": f"{name} (your own)"}
+
+    return replace(KIND, trial=partial(trial, loop=loop), conditions=own_conditions)
