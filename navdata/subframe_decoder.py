@@ -64,9 +64,11 @@ class SubframeDecoder(Decoder):
         count = self.history.count
         if self._origin is not None:
             self._check_headers()
-        if self._origin is None and count >= self._next_search:
+        # A given time that is 30 s off matches most of each header, so only a search confirms it.
+        if not self.time_is_decoded and count >= self._next_search:
             self._next_search = count + min(max((count - self._since) // 10, 50), 4 * SUBFRAME)
             if sync := find_sync(self.code, self.history, self._since):
+                self._headers_to, self._sign_nats = None, 0.0
                 self._set_time_of_week(sync.start, sync.index * SUBFRAME + self._lag)
                 self._trust_nats = _TRUST_NATS
                 self._check_headers()
@@ -106,7 +108,7 @@ class SubframeDecoder(Decoder):
         return symbol - (self._origin + symbol - self._lag) % period
 
     def _check_headers(self) -> None:
-        """Follow the sign, confirm a time that was given, and drop one that has become wrong."""
+        """Follow the sign, and drop a time that the headers contradict."""
         history, code = self.history, self.code
         if self._headers_to is None:
             self._bodies_to = self._start(max(self._since, history.count - self._frame), SUBFRAME)
@@ -116,7 +118,6 @@ class SubframeDecoder(Decoder):
             llr = history.llr(start - code.lead, len(code.opening))
             evidence, sign = header_nats(code, llr, self.index_at(start))
             self._trust_nats = min(self._trust_nats + max(evidence, -_TRUST_NATS), _TRUST_NATS)
-            self.time_is_decoded |= self._trust_nats >= _TRUST_NATS / 2
             if self._trust_nats <= -_TRUST_NATS:
                 self._since = start if self.time_is_decoded else self._since
                 self._forget_time()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from math import erfc, exp, log, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from gnssrx.core.errors import GnssrxError
 from gnssrx.core.records import SymbolSource
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata.codecs import as_broadcast, cut_blocks, encode_symbols, make_decoder
+from gnssrx.navdata.combining import MAX_RISK
 from gnssrx.navdata.records import Ephemeris
 from gnssrx.navdata.store import NavigationData
 from gnssrx.signals.registers import prn
@@ -25,6 +27,18 @@ _DURATION_S = 420
 _TIME_S = 120
 _WEEK = 2300  # trials start at any time in it
 _BATCH_S = 30
+
+# The cycle in seconds, the words or bits in it, and at each the number of rivals by distance.
+_CONVOLUTIONAL = {10: 11, 12: 38, 14: 193}
+_CODES = {
+    "lnav": (30, 24, {4: 945}),
+    "d1": (30, 51, {3: 35, 4: 105}),
+    "d2": (30, 70, {3: 35, 4: 105}),
+    "inav": (30, 5 * 220, _CONVOLUTIONAL),
+    "fnav": (50, 4 * 238, _CONVOLUTIONAL),
+    "cnav": (24, 3 * 286, _CONVOLUTIONAL),
+    "sbas": (30, 250, _CONVOLUTIONAL),
+}
 
 
 def _duration_s(study: Study) -> int:
@@ -97,6 +111,18 @@ def trial(study: Study, cn0_dbhz: float, seed: int) -> dict[str, float]:
     }
 
 
+def theory(study: Study, cn0_dbhz: float) -> float:
+    """The ephemeris from the sum of its repeats with a perfect carrier, by the nearest rivals."""
+    signal = study.subject()[0]
+    cycle_s, places, rivals = _CODES[signal.message]
+    cycles = _duration_s(study) // cycle_s
+    repeats, tries = (1, cycles) if signal.message == "sbas" else (cycles, 1)
+    mean = 4e-3 * signal.symbol_ms * 10 ** (cn0_dbhz / 10) * max(repeats, 1e-9)
+    lead = 0.0 if rivals is _CONVOLUTIONAL else -log(MAX_RISK)  # a CRC needs none
+    close = sum(n * erfc((d * mean - lead) / sqrt(4 * d * mean)) / 2 for d, n in rivals.items())
+    return 1.0 - (1.0 - exp(-places * close)) ** tries
+
+
 def conditions(study: Study) -> dict[str, object]:
     (signal, _), own = study.subject(), study.sensitivity
     if own.recording or own.absent or own.aiding in ("prior", "bits"):
@@ -132,4 +158,5 @@ KIND = Kind(
     outcomes=("ephemeris", "time_of_week", "one_frame"),
     cn0_dbhz=(13.0, 15.0, 18.0, 21.0, 24.0),
     faults=("wrong_time", "wrong_ephemeris"),
+    theory=theory,
 )

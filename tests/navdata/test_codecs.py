@@ -95,6 +95,15 @@ def test_a_given_time_is_confirmed_or_replaced(record, name, sat, error_s):
     assert channel.decoder.time_is_decoded and channel.decoder.first_symbol == channel.first
 
 
+def test_a_weak_signal_does_not_confirm_a_time_that_is_whole_frames_off(record):
+    for frames in (1, 64, 4096):
+        channel = Channel("L1CA", "G07", [record()], cn0_dbhz=14.0)
+        channel.decoder.first_symbol = channel.first + 1500 * frames
+        while not channel.decoder.time_is_decoded:
+            channel.run(3)
+        assert channel.decoder.first_symbol_of_week == channel.first % (50 * WEEK_S)
+
+
 @every_message
 def test_symbols_lost_unannounced_move_the_time(record, name, sat):
     channel = Channel(name, sat, [record(sat, START)])

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from gnssrx.core.errors import GnssrxError
@@ -15,6 +16,15 @@ def test_symbol_trials_succeed_above_the_threshold_and_fail_safely_below():
     assert good == KIND.trial(study("symbol"), 15.0, 1)
     assert [good[name] for name in KIND.outcomes + KIND.faults] == [True, True, False, False, False]
     assert not any(bad[name] for name in KIND.outcomes + KIND.faults)
+
+
+def test_symbol_trials_follow_the_theory():
+    short = study("symbol", duration_s=96)
+    successes = [
+        np.mean([KIND.trial(short, c, n)["ephemeris"] for n in range(12)]) for c in (16, 19)
+    ]
+    assert successes == pytest.approx([KIND.theory(short, level) for level in (16, 19)], abs=0.1)
+    assert successes[0] < 0.2 and successes[1] > 0.8
 
 
 def test_a_tracked_channel_decodes_one_frame():
