@@ -22,6 +22,7 @@ from gnssrx.formats.rinex_nav import read_rinex_navigation
 from gnssrx.formats.rinex_obs import read_observations
 from gnssrx.formats.runfile import RunWriter, is_run_file, load_run
 from gnssrx.formats.solution_csv import write_solutions
+from gnssrx.navigation.formation_settings import InertialSettings
 from gnssrx.navigation.navigator import Navigator
 from gnssrx.navigation.settings import FilterSettings
 from gnssrx.receiver.outputs import OUTPUT_NAMES
@@ -35,6 +36,7 @@ _FLUSH_EPOCHS = 2000
 
 class NavigateSettings(Problem):
     filter: FilterSettings = FilterSettings()
+    inertial: InertialSettings | None = None
 
 
 def navigate(
@@ -68,6 +70,10 @@ def navigate(
             "or precise orbits with --sp3 (an almanac is too coarse)"
         )
     navigator = Navigator(stated, stated.filter, navigation)
+    if stated.inertial:
+        from gnssrx.navigation.inertial import InertialNavigator
+
+        navigator = inertial = InertialNavigator(stated, stated.filter, stated.inertial, navigation)
     notes += _check_coverage(path, [navigator.wanted(e) for e in epochs], navigator, stated)
 
     solutions = navigator.solve(epochs, smooth, progress)
@@ -101,6 +107,8 @@ def navigate(
     given = [path, *stated.nav, *stated.sp3, *filter(None, [stated.prior])]
     output_folder(folder, _own_names(folder, given), overwrite, given)
     write_solutions(folder / "solution.csv", solutions)
+    if stated.inertial:
+        inertial.write_attitudes(folder / "inertial.csv")
     write_oem(folder / "orbit.oem", solutions)
     _write_run_file(folder / "run.h5", stated, epochs, solutions, decoded)
     write_text(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
@@ -113,7 +121,7 @@ def _own_names(folder: Path, given: list[Path]) -> list[str]:
     inputs = {path.resolve() for path in given}
     return [
         name
-        for name in OUTPUT_NAMES
+        for name in (*OUTPUT_NAMES, "inertial.csv")
         if not (name.endswith((".obs", ".nav")) and (folder / name).resolve() in inputs)
     ]
 

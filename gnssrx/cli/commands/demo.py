@@ -18,7 +18,8 @@ _LONGEST_S = 900.0  # of samples; a longer scenario is for `simulate`
 def demo(name: str, output: Path | None, overwrite: bool) -> None:
     """Simulate a scenario, receive it, and compare with truth.
 
-    NAME is a shipped scenario (leo, ground, moon, ...) or a scenario file.
+    NAME is a shipped scenario (leo, ground, moon, ...), a mission (prisma, proba3, proba3-weak,
+    inertial), or a file of either kind.
     """
     import tempfile
 
@@ -28,8 +29,13 @@ def demo(name: str, output: Path | None, overwrite: bool) -> None:
     from gnssrx.core.errors import GnssrxError
     from gnssrx.core.files import output_folder
     from gnssrx.receiver.outputs import OUTPUT_NAMES
+    from gnssrx.simulation.mission import find_mission
     from gnssrx.simulation.scenario import load_scenario
 
+    if mission := find_mission(name):
+        from gnssrx.cli import missions
+
+        return missions.demo(mission, output, overwrite)
     scenario = load_scenario(name)
     if scenario.duration_s > _LONGEST_S:
         raise GnssrxError(

@@ -10,6 +10,7 @@ from gnssrx.cli.options import config_option, output_options, problem_options
 
 @click.command()
 @click.argument("observations", metavar="OBS", type=Path)
+@click.argument("second", metavar="[OBS]", type=Path, required=False)
 @output_options
 @problem_options(
     "nav", "sp3", "platform", "oscillator", "signal", "sat", "prior", "prior-sigma", "time-sigma",
@@ -29,6 +30,7 @@ from gnssrx.cli.options import config_option, output_options, problem_options
 @config_option
 def navigate(
     observations: Path,
+    second: Path | None,
     output: Path,
     antenna_offset: str | None,
     method: str | None,
@@ -36,12 +38,17 @@ def navigate(
 ) -> None:
     """Filter measurements into an orbit.
 
-    OBS is a RINEX observation file, or the run.h5 or folder that `gnssrx run` wrote.
+    OBS is a RINEX observation file, or the run.h5 or folder that `gnssrx run` wrote. With two,
+    both spacecraft share one filter, and relative.csv holds the second as seen from the first.
     """
     from gnssrx.api import navigating
     from gnssrx.cli.progress import terminal_progress
 
     options["filter.antenna_offset_m"], options["filter.method"] = antenna_offset, method
+    if second is not None:
+        from gnssrx.cli.missions import navigate_two
+
+        return navigate_two(observations, second, output, **options)
     with terminal_progress() as progress:
         summary = navigating.navigate(observations, output, progress=progress, **options)
     for label, key in (("Warning", "warnings"), ("Note", "notes")):

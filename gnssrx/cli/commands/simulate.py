@@ -34,9 +34,18 @@ def simulate(
     SCENARIO is a TOML file, or the name of a shipped one such as leo.
     """
     from gnssrx.cli.progress import terminal_progress
+    from gnssrx.simulation.mission import find_mission
     from gnssrx.simulation.output import simulate as write
     from gnssrx.simulation.scenario import load_scenario
 
+    if mission := find_mission(scenario):
+        from gnssrx.cli import missions
+
+        if stdout or skip:
+            raise click.UsageError(
+                "a mission gives observables from its start: drop --stdout, --skip"
+            )
+        return missions.simulate(mission, output, overwrite, duration, seed)
     if stdout and sys.stdout.isatty():
         raise click.UsageError("--stdout would fill the terminal: pipe it into another command")
     settings = load_scenario(scenario).window(skip, duration)

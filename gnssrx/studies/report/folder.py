@@ -31,7 +31,11 @@ def write_report(
             f"{folder} {problem}: name the -o folder of run, navigate, visibility or sensitivity"
         )
     summary = _summary(folder / _SUMMARY)
-    if "curves" in summary or "fix_share" in summary:
+    if "relative_solutions" in summary:
+        from gnssrx.studies.report.relative_page import relative_page
+
+        page = relative_page(folder, summary, reference)
+    elif "curves" in summary or "fix_share" in summary:
         if reference is not None:
             raise GnssrxError(
                 f"{folder} holds a study, with no solution to compare: drop --reference"

@@ -1,0 +1,87 @@
+"""Simulate a mission's measurements, filter them, and only then compare with its truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gnssrx.api.navigating import _write_run_file, navigate
+from gnssrx.api.pair import claim_folder, filter_pair
+from gnssrx.core.config import load_settings
+from gnssrx.core.files import output_folder, write_text
+from gnssrx.core.records import Progress
+from gnssrx.core.settings import Problem
+from gnssrx.formats.rinex_nav_writer import NavigationWriter
+from gnssrx.formats.runfile import load_solutions
+from gnssrx.formats.solution_csv import write_trajectory_csv
+from gnssrx.formats.spacecraft import ATTITUDE, read_series
+from gnssrx.navigation.formation_settings import PairSettings
+from gnssrx.simulation.flight import Spacecraft, fly
+from gnssrx.simulation.mission import Mission
+from gnssrx.simulation.observables import Observables
+from gnssrx.simulation.output import CONFIG, NAVIGATION, _toml_lines
+from gnssrx.simulation.sensors import Sensors
+from gnssrx.studies import formation
+
+_KINDS = (".h5", "-truth.csv", "-burns.csv", "-control.csv", "-attitude.csv")
+_NAMES = [CONFIG, NAVIGATION, "imu.csv", "star-tracker.csv", *(a + b for a in "ab" for b in _KINDS)]
+_TRUTH_STEP_S = 10.0
+
+
+@dataclass(frozen=True)
+class SimulatedMission:
+    inputs: list[Path]  # for `navigate`
+    config: Path
+    crafts: list[Spacecraft]
+
+
+def simulate_mission(
+    mission: Mission, folder: Path, overwrite: bool = False, progress: Progress | None = None
+) -> SimulatedMission:
+    """The measurements go into run files, since RINEX has no place for their σ."""
+    scenario, crafts = mission.scenario, fly(mission)
+    worlds = [craft.world(scenario.seed) for craft in crafts]
+    observables = [Observables(world) for world in worlds]
+    sensors = Sensors(crafts[0], mission.sensors) if mission.sensors else None
+    output_folder(folder, _NAMES, overwrite, scenario.files)
+    inputs = [folder / f"{craft.scenario.name}.h5" for craft in crafts]
+    times_s = np.arange(-3.0, scenario.duration_s / _TRUTH_STEP_S + 3.0) * _TRUTH_STEP_S
+    for craft, path, measured in zip(crafts, inputs, observables, strict=True):
+        _write_run_file(path, Problem(), list(measured.epochs(progress)), [], "")
+        times = (scenario.start_time + time_s for time_s in times_s)
+        write_trajectory_csv(folder / f"{path.stem}-truth.csv", times, craft.ecef(times_s))
+    NavigationWriter(folder / NAVIGATION).write(worlds[0].sky.navigation)
+    config = {"nav": [NAVIGATION]} | formation.told(crafts, folder, scenario.seed, sensors)
+    heading = "# What the filter is told: give this file to `navigate` with --config.\n"
+    write_text(folder / CONFIG, heading + "\n".join(_toml_lines(_by_name(config))) + "\n")
+    return SimulatedMission(inputs, folder / CONFIG, crafts)
+
+
+def mission_demo(
+    mission: Mission, scratch: Path, folder: Path, overwrite: bool, progress: Progress | None = None
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The summary of `navigate`, and the errors in words, by what they are the errors of."""
+    if not overwrite:
+        claim_folder(folder, False, [], with_sides=mission.b is not None)
+    made = simulate_mission(mission, scratch, progress=progress)
+    if mission.b is not None:
+        stated, (a, b) = load_settings(PairSettings, made.config), made.inputs
+        summary, results = filter_pair((a, b), folder, stated, overwrite, progress)
+        return summary, {k: str(v) for k, v in formation.compare(results, made.crafts).items()}
+    summary = navigate(
+        made.inputs[0], folder, overwrite=overwrite, progress=progress, config=made.config
+    )
+    misses = formation.absolute_misses(list(load_solutions(folder / "run.h5")), made.crafts[0])
+    turns = formation.attitude_misses(
+        read_series(folder / "inertial.csv", ATTITUDE), made.crafts[0]
+    )
+    x, y, z = np.sqrt((turns**2).mean(axis=0))
+    return summary, {"position": str(misses), "attitude": f"{x:.2g}″, {y:.2g}″ and {z:.2g}″ rms"}
+
+
+def _by_name(value: Any) -> Any:
+    """The files lie beside the settings."""
+    if isinstance(value, dict):
+        return {key: _by_name(item) for key, item in value.items()}
+    return value.name if isinstance(value, Path) else value

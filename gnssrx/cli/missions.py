@@ -1,0 +1,62 @@
+"""What `navigate`, `simulate` and `demo` do with two spacecraft, or with a mission file."""
+
+import shlex
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gnssrx.cli.progress import terminal_progress
+from gnssrx.core.errors import GnssrxError
+from gnssrx.simulation.mission import Mission
+
+
+def navigate_two(a: Path, b: Path, output: Path, smooth: bool, **options: Any) -> None:
+    from gnssrx.api.pair import navigate_pair
+
+    if smooth:
+        raise GnssrxError("the smoother serves one receiver: drop --smooth, or the second file")
+    with terminal_progress() as progress:
+        _tell(navigate_pair(a, b, output, progress=progress, **options))
+    click.echo(f"Results are in {output}.")
+
+
+def simulate(
+    mission: Mission, output: Path, overwrite: bool, duration_s: float | None, seed: int | None
+) -> None:
+    from gnssrx.api.mission import simulate_mission
+
+    changes = {"duration_s": duration_s, "seed": seed}
+    mission = mission.changed(**{key: value for key, value in changes.items() if value is not None})
+    with terminal_progress() as progress:
+        made = simulate_mission(mission, output, overwrite, progress)
+    words = shlex.join(map(str, [*made.inputs, "--config", made.config]))
+    click.echo(f"Wrote {output}.\nNext: gnssrx navigate {words} -o DIR")
+
+
+def demo(mission: Mission, output: Path | None, overwrite: bool) -> None:
+    from gnssrx.api.mission import mission_demo
+
+    if mission.scenario.description:
+        click.echo(mission.scenario.description)
+    with tempfile.TemporaryDirectory(prefix="gnssrx-") as scratch, terminal_progress() as progress:
+        folder = output or Path(scratch) / "results"
+        summary, errors = mission_demo(mission, Path(scratch), folder, overwrite, progress)
+    _tell(summary)
+    for name, text in errors.items():
+        click.echo(f"Error against truth, {name}: {text}.")
+    if output is not None:
+        click.echo(f"Results are in {output}.")
+
+
+def _tell(summary: dict[str, Any]) -> None:
+    for label, key in (("Warning", "warnings"), ("Note", "notes")):
+        for text in summary[key]:
+            click.echo(f"{label}: {text}", err=True)
+    if "relative_solutions" in summary:
+        click.echo(
+            f"{summary['relative_solutions']} relative positions, "
+            f"{100 * summary['fixed_share']:.0f} % with integers fixed; the median σ is "
+            f"{summary['median_sigma_relative_m']:.3g} m."
+        )

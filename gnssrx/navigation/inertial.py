@@ -1,0 +1,170 @@
+"""One receiver with an inertial unit and a star tracker, from epoch to epoch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from gnssrx.core.errors import GnssrxError
+from gnssrx.core.records import Epoch, Progress, Solution
+from gnssrx.core.settings import Problem
+from gnssrx.core.time import GpsTime
+from gnssrx.formats.spacecraft import ATTITUDE, Series, write_series
+from gnssrx.navdata.store import NavigationData
+from gnssrx.navigation.attitude import Attitude
+from gnssrx.navigation.filter import Diverged, Filter
+from gnssrx.navigation.formation_settings import InertialSettings
+from gnssrx.navigation.measurements import Ranges
+from gnssrx.navigation.member import Member
+from gnssrx.navigation.motion import is_on_ground
+from gnssrx.navigation.navigator import Navigator
+from gnssrx.navigation.settings import FilterSettings
+from gnssrx.navigation.strapdown import (
+    ARCSEC_RAD,
+    DEGPH_RADPS,
+    MICRO_G_MPS2,
+    InertialSamples,
+    Strapdown,
+)
+from gnssrx.orbit.geodesy import Floats
+
+ATTITUDE_COLUMNS = (
+    *ATTITUDE.columns,
+    *(f"sigma_{axis}_arcsec" for axis in "xyz"),
+    *(f"accelerometer_bias_{axis}_ug" for axis in "xyz"),
+    *(f"gyro_bias_{axis}_degph" for axis in "xyz"),
+)
+_UNITS = np.repeat([ARCSEC_RAD, MICRO_G_MPS2, DEGPH_RADPS], 3)
+_PATIENCE = 10  # star readings in a row that the gyros contradict
+
+
+class InertialNavigator(Navigator):
+    """The orbital filter gives the solutions until there is a fix and a first star reading."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: FilterSettings,
+        inertial: InertialSettings,
+        navigation: NavigationData,
+    ):
+        if settings.landed or settings.method != "range":
+            raise GnssrxError("[inertial] replaces the model of motion: drop method and landed")
+        super().__init__(problem, settings, navigation)
+        self._inertial, self._samples = inertial, InertialSamples(inertial.imu)
+        self._stars = Attitude(inertial.star_tracker)
+        self._member: Member | None = None
+        self._warnings: list[str] = []
+        self._attitudes: list[tuple[GpsTime, Floats, Floats]] = []
+        self._next_star = self._refused = 0
+        self._realigned = False
+
+    @property
+    def rows(self) -> tuple[int, int]:
+        return (self._member.used, self._member.rejected) if self._member else super().rows
+
+    def biases(self) -> dict[str, tuple[float, float]]:
+        return self._model.biases() if self._member else super().biases()
+
+    def take_warnings(self) -> list[str]:
+        warnings, self._warnings = super().take_warnings() + self._warnings, []
+        return warnings
+
+    def attitudes(self) -> Series:
+        """Of every inertial solution so far, in `ATTITUDE_COLUMNS`."""
+        times, axes, rest = zip(*self._attitudes, strict=True)
+        values = np.hstack(
+            [Rotation.from_matrix(np.array(axes)).as_quat(), np.array(rest) / _UNITS]
+        )
+        return Series(times[0], np.array([time - times[0] for time in times]), values)
+
+    def write_attitudes(self, path: Path) -> None:
+        write_series(path, ATTITUDE_COLUMNS, self.attitudes())
+
+    def solve(
+        self, epochs: Sequence[Epoch], smoothed: bool = False, progress: Progress | None = None
+    ) -> list[Solution]:
+        if smoothed:
+            raise GnssrxError("the inertial filter has no smoother: drop --smooth or [inertial]")
+        solutions = super().solve(epochs, False, progress)
+        if solutions and not self._attitudes:
+            raise GnssrxError(
+                f"{self._inertial.imu} and {self._inertial.star_tracker} do not both cover any "
+                "solution in orbit: check their times"
+            )
+        return solutions
+
+    def step(self, epoch: Epoch) -> Solution | None:
+        if self._member is None:
+            start = super().step(epoch)
+            if start is None or not self.proven or not self._can_start(start):
+                return start
+            self._begin(start)
+        if (member := self._member) is None or epoch.time is None:
+            return None
+        try:
+            return self._filter(member, self.wanted(epoch))
+        except Diverged as reason:
+            moment = f"{epoch.time.to_calendar():%Y-%m-%d %H:%M:%S}"
+            self._warnings.append(
+                f"the inertial filter starts anew at {moment} GPS time: {reason}; check the "
+                "sensors' axes, units and grade"
+            )
+            self._member = None
+            self.forget()
+            return super().step(epoch)
+
+    def _can_start(self, start: Solution) -> bool:
+        starred = 0.0 <= start.time - self._stars.start <= self._stars.times_s[-1]
+        return starred and self._samples.covers(start.time) and not is_on_ground(start.pos_ecef_m)
+
+    def _begin(self, start: Solution) -> None:
+        filter, axes = Filter(start.time), self._stars.at(start.time)[0]
+
+        def make_body() -> Strapdown:
+            self._body = Strapdown(
+                filter.estimate, "receiver", self._settings, self._inertial, self._samples, axes
+            )
+            return self._body
+
+        self._member = member = Member(
+            filter, "receiver", start, self._problem, self._settings, make_body, self._warn
+        )
+        member.pointing, self._model = self._body.pointing, Ranges(member, self.ephemerides)
+        self._next_star = int(np.searchsorted(self._stars.times_s, start.time - self._stars.start))
+
+    def _filter(self, member: Member, epoch: Epoch) -> Solution:
+        time, stars, estimate = member.expect(epoch), self._stars, member.filter.estimate
+        last = int(np.searchsorted(stars.times_s, time - stars.start, "right"))
+        for row in range(self._next_star, last):
+            member.filter.advance(stars.start + float(stars.times_s[row]))
+            self._sight(member, stars.matrices[row])
+        self._next_star = max(last, self._next_star)
+        member.filter.advance(time)
+        solution = member.solution(*member.measure(self._model))
+        axes, own = self._body.pointing()[0], self._body.sensors()
+        root = estimate.root[:, own][:, :3] @ axes
+        rest = np.append(np.sqrt((root * root).sum(axis=0)), estimate.mean[own][3:])
+        self._attitudes.append((time, axes, rest))
+        return solution
+
+    def _sight(self, member: Member, measured: Floats) -> None:
+        estimate = member.filter.estimate
+        if (outcome := estimate.trial(self._body.star_rows(measured))).used.all():
+            estimate.accept(outcome)
+            self._refused = 0
+            return
+        self._refused += 1
+        if self._refused == _PATIENCE:
+            self._body.realign(measured)
+            if not self._realigned:
+                self._warn(
+                    "the gyros and the star tracker disagree, first at "
+                    f"{member.filter.time.to_calendar():%Y-%m-%d %H:%M:%S} GPS time: check that "
+                    "both are on body axes, and that the quaternions turn body into celestial axes"
+                )
+            self._refused, self._realigned = 0, True
+
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)

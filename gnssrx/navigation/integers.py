@@ -1,0 +1,154 @@
+"""Fixes double differences of carrier ambiguities to whole cycles, where that is safe.
+
+Decorrelation and search are those of LAMBDA (Teunissen, 1995). Only the combinations that the
+covariance says will come out right are tried, and they must then pass two tests on the data.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from gnssrx.core.jit import kernel
+from gnssrx.navigation.differences import Carrier
+from gnssrx.navigation.ephemerides import Key
+from gnssrx.navigation.estimate import Estimate, Rows, triangular
+from gnssrx.navigation.observations import bias_group
+from gnssrx.orbit.geodesy import Floats
+
+_FAILURE_RATE = 1e-4  # of rounding in sequence, which the search can only better
+_RATIO = 3.0  # of the second-best candidate's squared distance to the best one's
+_MARGIN = 15.0  # and their difference
+_FEWEST = 4  # a smaller set says too little about its own correctness
+_HELD_CYCLES = 1e-3  # σ of a fixed combination
+_MOST_NODES = 20_000
+
+
+def fix_integers(estimate: Estimate, a: Mapping[Key, Carrier], b: Mapping[Key, Carrier]) -> int:
+    """Hold what can be fixed, and return how many double differences are now whole."""
+    design = _double_differences(estimate, a, b)
+    if len(design) < _FEWEST:
+        return 0
+    floats, root = design @ estimate.mean, estimate.root @ design.T
+    variances = (root * root).sum(axis=0)
+    if variances.max() < (2.0 * _HELD_CYCLES) ** 2:
+        return len(design)
+    combinations, integers, held = resolve(floats, root)
+    if len(integers) > held:
+        rows = combinations @ design
+        misfit, variance = integers - rows @ estimate.mean, np.full(len(rows), _HELD_CYCLES**2)
+        estimate.accept(estimate.trial(Rows(rows, misfit, variance), gate=1e6))
+    return max(len(integers), held)
+
+
+def resolve(floats: Floats, root: Floats) -> tuple[Floats, Floats, int]:
+    """Integer combinations of ``floats``, their validated values, and how many were held before.
+
+    The covariance is ``root.T @ root``. Nothing is returned if the tests fail.
+    """
+    lower = triangular(root)
+    variances = lower.diagonal() ** 2
+    lower /= lower.diagonal()[:, None]
+    turn = np.eye(len(floats))
+    _decorrelate(lower, variances, turn)
+    held = int(np.sum(variances < (2.0 * _HELD_CYCLES) ** 2))
+    failures = np.cumsum([math.erfc(1.0 / math.sqrt(8.0 * v)) for v in variances[::-1].tolist()])
+    # The last combinations are the best known. If a set fails, a smaller one may pass.
+    safe = int(np.searchsorted(failures, _FAILURE_RATE))
+    for count in range(safe, max(held, _FEWEST - 1, safe - 4), -1):
+        combinations = turn[:, -count:].T
+        values = combinations @ floats
+        whole, best, costs = np.round(values), np.zeros(count), np.full(2, np.inf)
+        part = lower[-count:, -count:].copy()
+        if not _search(part, variances[-count:].copy(), values - whole, best, costs):
+            continue
+        fresh = count - held
+        near = costs[0] < fresh + 4.0 * math.sqrt(2.0 * fresh) + 6.0
+        if near and costs[1] > max(_RATIO * costs[0], costs[0] + _MARGIN):
+            return combinations, whole + best, held
+    return np.empty((0, len(floats))), np.empty(0), held
+
+
+def _double_differences(
+    estimate: Estimate, a: Mapping[Key, Carrier], b: Mapping[Key, Carrier]
+) -> Floats:
+    """Rows that give them in cycles. Each group of signals has its own reference satellite."""
+    groups = defaultdict(list)
+    for key, one in a.items():
+        if (other := b.get(key)) and one.whole and other.whole:
+            states = estimate.index.get(one.state), estimate.index.get(other.state)
+            if None not in states:
+                groups[bias_group(key)].append((*states, 1.0 / one.wavelength_m))
+    pairs = [(members[0], member) for members in groups.values() for member in members[1:]]
+    design = np.zeros((len(pairs), len(estimate)))
+    for row, ((a0, b0, per_m), (a1, b1, _)) in zip(design, pairs, strict=True):
+        row[a0] = row[b1] = per_m
+        row[b0] = row[a1] = -per_m
+    return design
+
+
+@kernel
+def _decorrelate(lower: Floats, variances: Floats, turn: Floats) -> None:
+    """Integer steps and swaps on the covariance ``lower.T @ diag(variances) @ lower``."""
+    size = len(variances)
+    j = size - 2
+    while j >= 0:
+        for i in range(j + 1, size):
+            whole = math.floor(lower[i, j] + 0.5)
+            if whole != 0:
+                for k in range(i, size):
+                    lower[k, j] -= whole * lower[k, i]
+                for k in range(size):
+                    turn[k, j] -= whole * turn[k, i]
+        link = lower[j + 1, j]
+        swapped = variances[j] + link * link * variances[j + 1]
+        if swapped >= 0.999 * variances[j + 1]:
+            j -= 1
+            continue
+        kept, new_link = variances[j] / swapped, variances[j + 1] * link / swapped
+        variances[j], variances[j + 1] = kept * variances[j + 1], swapped
+        for k in range(j):
+            upper, under = lower[j, k], lower[j + 1, k]
+            lower[j, k], lower[j + 1, k] = under - link * upper, kept * upper + new_link * under
+        lower[j + 1, j] = new_link
+        for k in range(j + 2, size):
+            lower[k, j], lower[k, j + 1] = lower[k, j + 1], lower[k, j]
+        for k in range(size):
+            turn[k, j], turn[k, j + 1] = turn[k, j + 1], turn[k, j]
+        j = min(j + 1, size - 2)
+
+
+@kernel
+def _search(lower: Floats, variances: Floats, floats: Floats, best: Floats, costs: Floats) -> bool:
+    """The nearest integers, and the squared distances of the nearest two. False if it gave up."""
+    size = len(floats)
+    work = np.zeros((4, size + 1))
+    centre, trial, stride, spent = work[0], work[1], work[2], work[3]
+    level, descended = size - 1, True
+    for _ in range(_MOST_NODES):
+        if descended:
+            centre[level] = floats[level]
+            for k in range(level + 1, size):
+                centre[level] += lower[k, level] * (trial[k] - centre[k])
+            trial[level] = math.floor(centre[level] + 0.5)
+            stride[level] = 1.0 if centre[level] > trial[level] else -1.0
+        else:  # outwards from the centre, on alternate sides
+            trial[level] += stride[level]
+            stride[level] = -stride[level] - math.copysign(1.0, stride[level])
+        cost = spent[level + 1] + (trial[level] - centre[level]) ** 2 / variances[level]
+        descended = cost < costs[1] and level > 0
+        if descended:
+            spent[level] = cost
+            level -= 1
+        elif cost < costs[0]:
+            costs[0], costs[1] = cost, costs[0]
+            for k in range(size):
+                best[k] = trial[k]
+        elif cost < costs[1]:
+            costs[1] = cost
+        elif level == size - 1:
+            return True
+        else:
+            level += 1
+    return False
