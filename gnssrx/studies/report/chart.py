@@ -15,9 +15,11 @@ _PALETTE = (
     "#0b3060", "#f26d5b", "#6bbf3f", "#b08a3e",
 )  # fmt: skip
 WIDE, HALF, THIRD = 1040, 512, 336  # widths in pixels
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 16, 8, 40
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 16, 8, 40
 _FINE = 4  # data are drawn in whole quarters of a pixel
 _FAR = 1e6  # points beyond this are drawn here; they are clipped anyway
+_CIRCLE = np.array([f(np.radians(np.arange(0, 361, 4))) for f in (np.cos, np.sin)])
+MOST_IN_KEY = 2 * len(_PALETTE)  # with more, colours repeat too often for a key to help
 
 
 def colour(number: int) -> str:
@@ -126,10 +128,9 @@ class Chart:
         dashed: bool = False,
     ) -> None:
         points, known = self._points(x, y)
-        edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).tolist()
         path = "".join(
             "M" + " ".join(map(str, points[start:end].ravel().tolist())) + "h0"
-            for start, end in zip(edges[::2], edges[1::2], strict=True)
+            for start, end in stretches(known).tolist()
         )
         width = 4.0 if len(known) == 1 else width
         dashes = ' stroke-dasharray="16 20"' * dashed
@@ -161,8 +162,7 @@ class Chart:
     ) -> None:
         """``squares`` is 2 × 2, with the squares of the semi-axes as its eigenvalues."""
         values, vectors = np.linalg.eigh(squares)
-        turn = np.linspace(0, 2 * np.pi, 91)
-        shape = vectors * np.sqrt(np.maximum(values, 0)) @ [np.cos(turn), np.sin(turn)]
+        shape = vectors * np.sqrt(np.maximum(values, 0)) @ _CIRCLE
         x, y = shape + np.reshape(centre, (2, 1))
         self.line(x, y, stroke, name, 1.1, fill)
 
@@ -183,11 +183,11 @@ class Chart:
         )
 
     def _points(self, x: ArrayLike, y: ArrayLike) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-        across, down = self.x.share(x) * self._across, (1 - self.y.share(y)) * self._down
-        points = _FINE * np.column_stack(np.broadcast_arrays(across, down))
-        known = np.isfinite(points).all(axis=1)
-        points[~known] = 0.0
-        return np.rint(points.clip(-_FAR, _FAR)).astype(np.int64), known
+        across = self.x.share(x) * (_FINE * self._across)
+        points = np.empty((len(across), 2))
+        points[:, 0], points[:, 1] = across, (1 - self.y.share(y)) * (_FINE * self._down)
+        known = np.isfinite(across + points[:, 1])
+        return np.rint(np.fmin(np.fmax(points, -_FAR), _FAR)).astype(np.int64), known
 
     def _path(self, path: str, style: str, fill: str, name: str) -> None:
         if path:
@@ -196,7 +196,7 @@ class Chart:
 
     def _axes(self) -> str:
         grid, texts, bottom = [], [], self._top + self._down
-        for value, text in self.x.ticks(max(self._across // 55, 4)):
+        for value, text in self.x.ticks(max(self._across // 55, 6)):
             left = self._left + self._across * float(self.x.share(value))
             grid.append(f"M{left:.1f} {self._top}v{self._down}")
             texts.append(_text(left, bottom + 15, text))
@@ -211,6 +211,13 @@ class Chart:
 
 def _text(left: float, top: float, text: str, style: str = "") -> str:
     return f'<text x="{left:.1f}" y="{top:.1f}"{style}>{escape(text)}</text>'
+
+
+def stretches(held: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The start and the end of each run of true values, as rows."""
+    padded = np.zeros(len(held) + 2, np.bool_)
+    padded[1:-1] = held
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def extremes(values: Floats, most: int) -> NDArray[np.intp]:

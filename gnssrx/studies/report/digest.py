@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gnssrx.core.records import Flag
 from gnssrx.formats.runfile import TABLES, Table, read_run, table_blocks
+from gnssrx.signals.catalog import SIGNAL_NAMES
 from gnssrx.studies.report.chart import Floats, colour
 
 Key = tuple[str, str]  # satellite and signal
@@ -55,10 +56,11 @@ class Digest:
         self.shown = list(self.histories)
         if len(self.shown) > _SHOWN:
             best: dict[str, Key] = {}
-            for key in sorted(self.shown, key=lambda key: -self.histories[key].epochs):
+            for key in sorted(self.shown, key=self._rank):
                 best.setdefault(key[0], key)
             self.shown = sorted(best.values())
         self.sats = list(dict.fromkeys(sat for sat, _ in self.histories))
+        self.signals = list(dict.fromkeys(key[1] for key in sorted(self.histories, key=self._rank)))
         self.colours = {sat: colour(number) for number, sat in enumerate(self.sats)}
 
     def all_solutions(self) -> Iterator[Table]:
@@ -67,7 +69,7 @@ class Digest:
 
     def label(self, key: Key) -> str:
         """The signal is named only where there are several."""
-        return key[0] if len({signal for _, signal in self.histories}) == 1 else " ".join(key)
+        return key[0] if len(self.signals) == 1 else " ".join(key)
 
     def series(self, column: str) -> dict[Key, Floats]:
         """A column of the measurements at ``picked_s``; NaN where there is none."""
@@ -76,6 +78,10 @@ class Digest:
             places = np.searchsorted(self.picked_s, rows["time_s"]).clip(0, len(self.picked_s) - 1)
             result[key][places] = rows[column]
         return result
+
+    def _rank(self, key: Key) -> tuple[int, int]:
+        """The signals that we receive ourselves come first."""
+        return (*SIGNAL_NAMES, key[1]).index(key[1]), -self.histories[key].epochs
 
     def _picked(self, block: Table) -> Table:
         return block[_among(block["time_s"], self.picked_s)]

@@ -20,6 +20,7 @@ from gnssrx.studies.report.digest import Digest, by_signal, middle, spread
 GM_M3PS2 = 3.986004e14  # for drawing only
 _EPOCHS = 120  # at which residuals are worked out
 _SAME_EPOCH_S = 0.01
+_MASK_SINE = 0.12  # on the ground, fixes leave out what is under 7°
 _SPIN_RADPS = np.array([0.0, 0.0, EARTH_ROTATION_RADPS])
 
 # ``towards`` is the unit vector to the satellite on the local axes.
@@ -138,6 +139,9 @@ def sightings(digest: Digest, frame: Frame, ephemerides: Ephemerides) -> Table:
         part["towards"] = part["towards"] @ axes[number].T
         if not moving[number]:
             part["rate_mps"] = np.nan
+        if frame.on_ground:
+            low = part["towards"][:, 0] < _MASK_SINE
+            part["code_m"][low] = part["rate_mps"][low] = np.nan
         parts.append(part[np.isfinite(part["towards"][:, 0])])
     table = np.concatenate(parts)
     groups: dict[str, list[Table]] = {}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from math import floor, isfinite, log10
 
-from gnssrx.studies.report.chart import Chart
+from gnssrx.studies.report.chart import MOST_IN_KEY, Chart
 
 _MOST_CONCERNS = 25
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -58,9 +58,10 @@ class Page:
         """``key`` gives the colour of each series."""
         charts = [charts] if isinstance(charts, Chart) else charts
         body = "".join(chart.svg(title) for chart in charts)
+        key = key if key and len(key) <= MOST_IN_KEY else {}
         swatches = "".join(
             f'<span><i style="background:{fill}"></i>{escape(name)}</span>'
-            for name, fill in (key or {}).items()
+            for name, fill in key.items()
         )
         self._add(
             f'<figure style="width:{width or charts[0].width}px"><b>{escape(title)}</b>'

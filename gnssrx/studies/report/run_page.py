@@ -26,6 +26,7 @@ from gnssrx.studies.report.geometry import (
     Errors,
     Frame,
     has_velocity,
+    inertial_velocity,
     sightings,
     time_of,
 )
@@ -135,8 +136,7 @@ def _signal_facts(digest: Digest, summary: Mapping[str, Any], from_samples: bool
     if not digest.histories:
         yield f"{text} gave no signal"
         return
-    signals = sorted({signal for _, signal in digest.histories})
-    text += f" hold {counted(len(digest.sats), 'satellite')} ({listed(signals)})"
+    text += f" hold {counted(len(digest.sats), 'satellite')} ({listed(digest.signals)})"
     levels = np.array([middle(rows["cn0_dbhz"]) for _, rows in by_signal(digest.measurements)])
     if np.isfinite(levels).any():
         ends = dict.fromkeys(f"{middle(levels, share):.0f}" for share in (0.0, 1.0))
@@ -158,7 +158,8 @@ def _solution_facts(digest: Digest, frame: Frame, errors: Errors | None) -> Iter
     )
     speed = ""
     if has_velocity(solutions[-1:])[0] and not frame.on_ground:
-        speed = f", moving at {np.linalg.norm(last['vel_ecef_mps']):.0f} m/s on Earth-fixed axes"
+        inertial_mps = inertial_velocity(last["pos_ecef_m"], last["vel_ecef_mps"])
+        speed = f", at an inertial speed of {np.linalg.norm(inertial_mps):.0f} m/s"
     methods = ", ".join(dict.fromkeys(solutions["method"].tolist()))
     first = f" after {duration(times_s[0])}" if times_s[0] > 0.01 else " at the start"
     yield (

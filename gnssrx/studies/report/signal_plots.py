@@ -14,6 +14,7 @@ from gnssrx.studies.report.chart import (
     Axis,
     Chart,
     TimeAxis,
+    stretches,
 )
 from gnssrx.studies.report.digest import (
     COLUMNS,
@@ -66,12 +67,14 @@ def add_surface(page: Page, rows: Table) -> None:
     span_khz = doppler_khz[-1] - doppler_khz[0]
     heights = (power - floor) * (0.55 * span_khz / max(power.max() - floor, floor / 2))
     ridges = doppler_khz[:, None] + heights
-    x = Axis("Start of the code, chips", 0, chips)
+    count = power.shape[1]
+    lags = np.arange(count) + power.max(axis=0).argmax() - count // 2  # the peak in the middle
+    starts = (lags + 0.5) * chips / count
+    x = Axis("Start of the code, chips", starts[0], starts[-1])
     chart = Chart(x, Axis.around("Doppler, kHz", ridges), height=300)
-    lags = (np.arange(power.shape[1]) + 0.5) * chips / power.shape[1]
     best = int(power.max(axis=1).argmax())
     for number in sorted(range(len(rows)), key=lambda number: number == best):
-        chart.line(lags, ridges[number], RED if number == best else BLUE, width=0.9)
+        chart.line(starts, ridges[number, lags % count], RED if number == best else BLUE, width=0.9)
     page.figure(
         f"Acquisition surface of {sat} {name}",
         chart,
@@ -96,10 +99,9 @@ def add_timeline(page: Page, digest: Digest, time: TimeAxis) -> None:
     for row, key in enumerate(reversed(digest.shown)):
         held = np.cumsum(digest.histories[key].steps, axis=1) > 0
         for layer, stroke, meaning, height in layers:
-            edges = np.flatnonzero(np.diff(held[layer], prepend=False, append=False))
-            if len(edges):
-                edges_s = digest.first_s + edges * column_s
-                chart.bars(edges_s[::2], edges_s[1::2], row, stroke, meaning, height)
+            if held[layer].any():
+                starts_s, ends_s = digest.first_s + stretches(held[layer]).T * column_s
+                chart.bars(starts_s, ends_s, row, stroke, meaning, height)
     caption = "Blank: not tracked, or held through a fade. One bad epoch is enough to show."
     if len(digest.shown) < len(digest.histories):
         caption += " The plots take one signal of each satellite."

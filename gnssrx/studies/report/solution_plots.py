@@ -29,57 +29,73 @@ EARTH_FILL = "#dcebf7"
 _POINTS = 700  # of a curve
 _LEAST_INSIDE = 0.95  # the share of errors within 3σ, on each axis; a Gaussian has 0.997
 _MISFIT_SIGMAS = 5.0
-_JUMP_DEG = 12.0  # directions further apart than this are not joined
+_JUMP = 0.15  # directions further apart than this share of the view's radius are not joined
+_SAME_DISTANCE = 0.3
+_LABELS = 16  # of more satellites, only those of the last epoch are named
 
 
 def add_sky(page: Page, digest: Digest, frame: Frame, seen: Table) -> None:
     """Looking up, or from high orbits down at the Earth."""
+    # The view changes with the distance, so it is of the time that was spent near the last one.
+    solutions = digest.solutions[digest.solutions["time_s"] < seen["time_s"].max() + 1.0]
+    solutions = solutions if len(solutions) else digest.solutions
+    radii_m = np.linalg.norm(solutions["pos_ecef_m"], axis=1)
+    near = np.abs(np.log(radii_m / radii_m[-1])) < _SAME_DISTANCE
+    near |= solutions["time_s"] >= seen["time_s"].max()
+    caption = ""
+    if not near.all():
+        seen = seen[seen["time_s"] > solutions["time_s"][~near].max()]
+        caption = f" Only while the distance was near the last, {length(radii_m[-1])}."
     downwards = middle(seen["towards"][:, 0]) < -0.3
     sign = -1.0 if downwards else 1.0
 
     def place(towards: Floats) -> Floats:
-        angle_deg = np.degrees(np.arccos(np.clip(sign * towards[:, 0], -1, 1)))
+        lowest = 0.0 if frame.on_ground else -1.0
+        angle_deg = np.degrees(np.arccos(np.clip(sign * towards[:, 0], lowest, 1)))
         flat = towards[:, 1:] if frame.on_ground else towards[:, [2, 1]] * [sign, 1]
         return flat * (angle_deg / np.maximum(np.hypot(*flat.T), 1e-12))[:, None]
 
-    radius_m = np.linalg.norm(digest.solutions["pos_ecef_m"], axis=1)
-    limb_deg = float(np.degrees(np.arcsin(min(EARTH_RADIUS_M / middle(radius_m), 1.0))))
-    widest_deg = float(np.hypot(*place(seen["towards"]).T).max())
+    limb_deg = float(np.degrees(np.arcsin(min(EARTH_RADIUS_M / radii_m[-1], 1.0))))
+    widest_deg = float(np.hypot(*place(seen["towards"]).T).max()) - 1e-6
+    chart = _sky_chart(frame, downwards, limb_deg, widest_deg)
+    longest = {key[0]: rows for key, rows in sorted(by_signal(seen), key=lambda item: len(item[1]))}
+    for sat, rows in longest.items():
+        points, stroke = place(rows["towards"]), digest.colours[sat]
+        steps_s = np.diff(rows["time_s"])
+        jumps = np.hypot(*np.diff(points, axis=0).T) > _JUMP * chart.x.high
+        jumps |= steps_s > 2.5 * middle(steps_s)
+        x, y = np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0).T
+        chart.line(x, y, stroke, sat, 2.0)
+        if len(longest) <= _LABELS or rows["time_s"][-1] == seen["time_s"].max():
+            chart.dots(x[-1:], y[-1:], stroke, sat, 8.0)
+            chart.text(x[-1], y[-1] + 0.05 * chart.x.high, sat, stroke)
+    page.figure(
+        f"The satellites as seen from the {'antenna' if frame.on_ground else 'spacecraft'}",
+        chart,
+        f"Angles from the {'nadir' if downwards else 'zenith'}. A large dot marks the last "
+        f"direction; what is shaded is the Earth.{caption}",
+    )
+
+
+def _sky_chart(frame: Frame, downwards: bool, limb_deg: float, widest_deg: float) -> Chart:
     widest_deg = max(widest_deg, limb_deg if downwards else 89.0)
     step_deg = 30.0 if widest_deg > 50 else round_up(widest_deg / 5)
     edge_deg = step_deg * np.ceil(widest_deg / step_deg)
     chart = Chart.square(("", ""), 1.1 * edge_deg, HALF)
-    discs = [(limb_deg, EARTH_FILL)] if downwards else []
-    if not downwards and 180 - limb_deg < edge_deg:
-        discs = [(edge_deg, EARTH_FILL), (180 - limb_deg, "#fff")]
+    discs = [(limb_deg, EARTH_FILL)]
+    if not downwards:
+        discs = [(1.03 * edge_deg, EARTH_FILL), (min(180 - limb_deg, 1.03 * edge_deg), "#fff")]
     for radius_deg, fill in discs:
         chart.ellipse((0, 0), np.eye(2) * radius_deg**2, fill, fill)
     chart.line([-edge_deg, edge_deg, np.nan, 0, 0], [0, 0, np.nan, -edge_deg, edge_deg], "#ccd")
     for ring_deg in np.arange(step_deg, edge_deg + step_deg / 2, step_deg):
         chart.ellipse((0, 0), np.eye(2) * ring_deg**2, "#ccd")
         chart.text(0.707 * ring_deg, -0.707 * ring_deg, f"{ring_deg:g}°", GREY)
-    chart.text(0, 1.05 * edge_deg, "North" if frame.on_ground else "Along-track", GREY)
-    side = "East" if frame.on_ground else "Normal"
-    chart.text(
-        sign * 1.09 * edge_deg, 0.035 * edge_deg, side, GREY, "start" if downwards else "end"
-    )
-    longest = {key[0]: rows for key, rows in sorted(by_signal(seen), key=lambda item: len(item[1]))}
-    for sat, rows in longest.items():
-        points, stroke = place(rows["towards"]), digest.colours[sat]
-        steps_s = np.diff(rows["time_s"])
-        jumps = np.hypot(*np.diff(points, axis=0).T) > _JUMP_DEG
-        jumps |= steps_s > 2.5 * middle(steps_s)
-        x, y = np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0).T
-        chart.line(x, y, stroke, sat, 2.0)
-        chart.dots(x[-1:], y[-1:], stroke, sat, 8.0)
-        chart.text(x[-1], y[-1] + 0.055 * edge_deg, sat, stroke)
-    caption = (
-        f"Angles from the {'nadir' if downwards else 'zenith'}; a dot marks the last direction."
-    )
-    if discs and not frame.on_ground:
-        caption += f" Shaded: the Earth from {length(middle(radius_m))} off its centre."
-    where = "antenna" if frame.on_ground else "spacecraft"
-    page.figure(f"The satellites as seen from the {where}", chart, caption)
+    ahead, side = ("North", "East") if frame.on_ground else frame.names[1:]
+    side_deg, anchor = (-1.09 * edge_deg, "start") if downwards else (1.09 * edge_deg, "end")
+    chart.text(0, 1.06 * edge_deg, ahead, GREY)
+    chart.text(side_deg, 0.035 * edge_deg, side, GREY, anchor)
+    return chart
 
 
 def add_dilution(page: Page, solutions: Table, time: TimeAxis) -> None:
@@ -99,7 +115,7 @@ def add_dilution(page: Page, solutions: Table, time: TimeAxis) -> None:
 
 
 def add_residuals(page: Page, digest: Digest, seen: Table, time: TimeAxis) -> None:
-    signals, shown = dict(by_signal(seen)), set(digest.shown)
+    signals = dict(by_signal(seen))
     for column, title, label, least in (
         ("code_m", "Pseudorange residuals", "m", 0.1),
         ("rate_mps", "Doppler residuals", "m/s", 1e-3),
@@ -110,12 +126,9 @@ def add_residuals(page: Page, digest: Digest, seen: Table, time: TimeAxis) -> No
         reach = 1.1 * max(min(middle(sizes, 1.0), 4 * middle(sizes, 0.95)), least)
         chart = Chart(time, Axis(label, -reach, reach))
         for key, rows in signals.items():
-            if key in shown:
-                values = rows[column].clip(-reach, reach)
-                chart.dots(rows["time_s"], values, digest.colours[key[0]], " ".join(key))
-        caption = (
-            f"Measured less modelled at the solution: {number(rms(seen[column]))} {label} rms."
-        )
+            values = rows[column].clip(-reach, reach)
+            chart.dots(rows["time_s"], values, digest.colours[key[0]], " ".join(key))
+        caption = f"Measured less modelled: half lie within {number(middle(sizes))} {label}."
         caption += " Larger ones stand on the edge." * bool((sizes > reach).any())
         page.figure(title, chart, caption, digest.colours)
     misfits = [
@@ -144,13 +157,16 @@ def add_sigmas(page: Page, solutions: Table, frame: Frame, time: TimeAxis) -> No
 
 def add_errors(page: Page, errors: Errors, frame: Frame, time: TimeAxis) -> None:
     charts, rows, outside = [], [], []
+    slow = middle(errors.sigmas[:, 3:].ravel()) < 0.01
+    speed_unit, speed_scale = ("mm/s", 1e3) if slow else ("m/s", 1.0)
     for axis in range(6):
-        values, bounds = errors.values[:, axis], 3 * errors.sigmas[:, axis]
+        unit, scale = (speed_unit, speed_scale) if axis > 2 else ("m", 1.0)
+        values, bounds = scale * errors.values[:, axis], 3 * scale * errors.sigmas[:, axis]
         if not (known := np.isfinite(values + bounds)).any():
             continue
         times_s, values, bounds = errors.times_s[known], values[known], bounds[known]
         name = f"{frame.names[axis % 3]}{' velocity' * (axis > 2)}"
-        label = f"{name}, {'m/s' if axis > 2 else 'm'}"
+        label = f"{name}, {unit}"
         reach = 1.25 * max(middle(bounds, 0.85), middle(np.abs(values), 0.97), 1e-6)
         chart = Chart(time, Axis(label, -reach, reach), THIRD, 220)
         picks = extremes(bounds, _POINTS // 2)

@@ -87,10 +87,10 @@ def visibility_page(folder: Path, summary: Mapping[str, Any]) -> Page:
             for name, item in summary["signals"].items()
         ),
     )
-    if passes:
-        _add_passes(page, passes, [since_s(row) for row in passes], span_s)
     page.section("Over time")
     _add_picture(page, folder / "visibility.png", "Distance, satellites, C/N0, Doppler and GDOP")
+    if passes:
+        _add_passes(page, passes, [since_s(row) for row in passes], span_s)
     page.section("Statistics")
     _add_picture(page, folder / "statistics.png", "Levels, numbers of satellites and passes")
     return page
