@@ -26,7 +26,8 @@ from gnssrx.navigation.formation_settings import InertialSettings
 from gnssrx.navigation.navigator import Navigator
 from gnssrx.navigation.settings import FilterSettings
 from gnssrx.receiver.outputs import OUTPUT_NAMES
-from gnssrx.receiver.summary import _described
+from gnssrx.receiver.summary import described
+from gnssrx.signals.catalog import SIGNAL_NAMES
 from gnssrx.studies.report.folder import write_report
 
 _INHERITED = ("platform", "oscillator", "clock_ppm", "doppler_center", "time_sigma", "prior_sigma")
@@ -94,7 +95,7 @@ def navigate(
         "solutions": len(solutions),
         "methods": dict(Counter(solution.method for solution in solutions)),
         "median_sigma_pos_m": round(float(np.median([s.sigma_pos_m for s in solutions])), 3),
-        "last_solution": _described(solutions[-1]),
+        "last_solution": described(solutions[-1]),
         "measurements_used": used,
         "measurements_rejected": rejected,
         "biases": [
@@ -145,6 +146,11 @@ def _check_coverage(
     path: Path, epochs: list[Epoch], navigator: Navigator, stated: Problem
 ) -> list[str]:
     """Refuse at once what cannot give a solution; returns a note if orbits lack for a part."""
+    if unknown := [n for n in stated.signal if n not in SIGNAL_NAMES and not n[0].isdigit()]:
+        raise GnssrxError(
+            f"unknown signal {unknown[0]!r}: choose from {', '.join(SIGNAL_NAMES)}, or give the "
+            "RINEX code of another, such as 2W"
+        )
     measured = [(epoch.time, epoch.rows) for epoch in epochs if epoch.time and len(epoch.rows)]
     if not measured:
         cure = "check --signal and --sat" if stated.signal or stated.sat else "check the file"

@@ -75,7 +75,7 @@ class Orbit(Body):
         self._arc = self._fall(time, self.leg.state, 0.0)
         self.leg = leg_of(self._arc)
         self._reviewed = time
-        self._sigma_mps2, correlation_s, self._density_m2ps3 = self._unmodelled(time)
+        self._sigma_mps2, correlation_s, self._density_m2ps3 = self._unmodelled(estimate, time)
         for axis in range(3):
             estimate.add((craft, "push", axis), 0.0, self._sigma_mps2, correlation_s)
         estimate.add((craft, "drag"), 0.0, _SCALE_SIGMA, _DRAG_CORRELATION_S)
@@ -93,7 +93,7 @@ class Orbit(Body):
 
         if abs(step.start - self._reviewed + step.duration_s) >= self.longest_step_s / 2:
             time = step.start + step.duration_s
-            self._sigma_mps2, correlation_s, self._density_m2ps3 = self._unmodelled(time)
+            self._sigma_mps2, correlation_s, self._density_m2ps3 = self._unmodelled(estimate, time)
             self._reviewed, estimate.decay_ps[push] = time, 1.0 / correlation_s
         # An acceleration that has shown itself, such as a thrust, may change by as much again.
         shown = float(estimate.mean[push] @ estimate.mean[push]) / 3.0
@@ -118,7 +118,7 @@ class Orbit(Body):
             raise Diverged("its orbit runs into the Earth or the Moon")
         return arc
 
-    def _unmodelled(self, time: GpsTime) -> tuple[float, float, float]:
+    def _unmodelled(self, estimate: Estimate, time: GpsTime) -> tuple[float, float, float]:
         """σ and correlation time of the slow part here, and the density of the fast part."""
         pos_m, partials = self._arc.state[:3], self._arc.partials
         earth_m, moon_m = math.hypot(*pos_m), math.dist(pos_m, frames.moon_state(time)[:3])
@@ -138,7 +138,11 @@ class Orbit(Body):
         degree = self._settings.gravity_degree + 1
         kaula = 1e-3 if degree < 3 else 2e-5 / math.sqrt(degree)
         omitted_mps2 = 9.8 * kaula * depth ** (max(degree, 2) + 2)
-        return sigma_mps2, correlation_s, 2.0 * omitted_mps2**2 * min(radian_s, 1e4) / degree
+        density_m2ps3 = 2.0 * omitted_mps2**2 * min(radian_s, 1e4) / degree
+        # Gravity is not linear across a wide σ, which a linear filter would mistake for knowledge.
+        place_m2 = estimate.covariance(self.states(estimate))[:3, :3].trace()
+        bent_mps2 = 3.0 * place_m2 * (EARTH_GM_M3PS2 / earth_m**4 + MOON_GM_M3PS2 / moon_m**4)
+        return sigma_mps2, correlation_s, density_m2ps3 + min(bent_mps2, 1.0) ** 2 * correlation_s
 
 
 class Lander(Body):

@@ -100,6 +100,7 @@ class Combinations:
         above: bool,
     ) -> Plan:
         count, biases = len(seen.keys), np.full((len(seen.keys), 3), -1)
+        self._layers = np.full(count, -1)
         rows = list(self._rows(seen, sky, measured, rays, above, biases))
         parts, ambiguities, fresh = [], [], []
         for number, row in enumerate(rows):
@@ -117,7 +118,7 @@ class Combinations:
             parts.append((row.kind * count + row.one, kind * count + other, at))
             ambiguities.append(key)
         return Plan(
-            biases,
+            np.column_stack([biases, self._layers]),
             np.array(parts, np.intp).reshape(-1, 3),
             np.array([(row.weight, 1.0 - row.weight, row.inflation) for row in rows]).reshape(
                 -1, 3
@@ -159,6 +160,8 @@ class Combinations:
             elif coded[n]:
                 error = self._range_error(sat, sky, n, gamma[n] * sky.delay_sigma_m[n])
                 biases[n] = error, self._group(group), self._ionosphere(sat) if delayed[n] else -1
+                if delayed[n] and inside[n]:
+                    self._layers[n] = self._ionosphere("")
                 graphic = carriers and phased[n] and inside[n] and delayed[n]
                 yield _Row(CODE, n, inflation=_SHARED_CODE if graphic else 1.0)
                 if graphic:
@@ -191,7 +194,7 @@ class Combinations:
         return self._estimate.index.get(key, -1)
 
     def _ionosphere(self, sat: str) -> int:
-        """The delay along one ray, in units of its σ."""
+        """The delay along one ray or, with no satellite, that which all share; in units of σ."""
         key = self._craft.name, "ionosphere", sat
         self._expiry[key] = self._craft.filter.time.seconds + _PLAN_S
         at = self._estimate.index.get(key)

@@ -36,6 +36,7 @@ class Outcome:
     residual: Floats  # after the update
     spread: Floats  # the residual's variance
     cost: float  # -2 ln(likelihood), with a fixed price for each row left out
+    surprising: bool  # the rows that were used pull the states further than their σ allows
     noise: Floats | None  # what was added to the estimate first
 
 
@@ -128,8 +129,11 @@ class Estimate:
             prior = triangular(np.concatenate([prior, noise]))
         root, work, fits = np.empty((size, size)), np.empty((3, size)), np.empty((2, count))
         used, design = np.ones(count, np.bool_), widened(rows.design, size)
-        cost = _update(prior, design, rows.misfit, rows.variance, gate, root, work, fits, used)
-        return Outcome(work[0], root, used, fits[0], fits[1], cost, noise)
+        cost, pull, expected = _update(
+            prior, design, rows.misfit, rows.variance, gate, root, work, fits, used
+        )
+        surprising = pull > (math.sqrt(max(expected, 0.0)) + GATE) ** 2
+        return Outcome(work[0], root, used, fits[0], fits[1], cost, surprising, noise)
 
     def accept(self, outcome: Outcome) -> None:
         self.mean, self.root = self.mean + outcome.step, outcome.root
@@ -203,8 +207,11 @@ def _update(
     work: Floats,
     fits: Floats,
     used: NDArray[np.bool_],
-) -> float:
-    """Carlson's update, row by row. While a residual fails the gate, the worst row is dropped."""
+) -> tuple[float, float, float]:
+    """Carlson's update, row by row. While a residual fails the gate, the worst row is dropped.
+
+    Returns the cost, then the χ² of the step against the prior and the mean that it should have.
+    """
     size, step, seen, gain = len(prior), work[0], work[1], work[2]
     while True:
         for j in range(size):
@@ -234,7 +241,7 @@ def _update(
             for j in range(size):
                 step[j] += gain[j] * (innovation / total)
             cost += innovation * innovation / total + math.log(total)
-        worst, worst_test = -1, gate * gate
+        worst, worst_test, pull, expected = -1, gate * gate, 0.0, 0.0
         for n in range(len(misfit)):
             _project(root, design[n], seen)
             residual, explained = misfit[n], 0.0
@@ -243,8 +250,11 @@ def _update(
                 explained += seen[j] * seen[j]
             spread = max(variance[n] + (-explained if used[n] else explained), 1e-9 * variance[n])
             fits[0, n], fits[1, n] = residual, spread
+            if used[n]:
+                pull += (misfit[n] - residual) * residual / variance[n]
+                expected += explained / variance[n]
             if used[n] and residual * residual > worst_test * spread:
                 worst, worst_test = n, residual * residual / spread
         if worst < 0:
-            return cost
+            return cost, pull, expected
         used[worst] = False

@@ -226,6 +226,8 @@ class Estimator:
         solution = craft.solution(satellites, dops)
         if not math.isfinite(solution.covariance[0, 0] + solution.pos_ecef_m[0]):
             raise Diverged("its numbers have overflowed")
+        if outcome.surprising and not self.proven:
+            raise Diverged("the satellites contradict it")
         if recovery.troubled >= PATIENCE and (
             not self.proven or recovery.troubled >= 10 * PATIENCE or self.fix is not None
         ):
@@ -239,7 +241,8 @@ class Estimator:
         used = int(np.count_nonzero(outcome.used))
         self.used, self.rejected = self.used + used, self.rejected + len(outcome.used) - used
         self._proof += 0 if recovery.troubled else satellites**2
-        return solution if satellites or self.solution else None
+        doubtful = recovery.troubled and not self.proven
+        return solution if (satellites or self.solution) and not doubtful else None
 
     def _give_up(self, reason: str, reading: GpsTime) -> None:
         if self.proven:

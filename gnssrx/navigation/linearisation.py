@@ -28,7 +28,7 @@ def linearise(
     """Fill ``design`` (kind, signal, state) and take the model off ``misfit`` (kind, signal).
 
     The kinds are code, carrier and rate. ``states`` are those of the motion, the clock and its
-    jitter; ``biases`` each signal's range error, group and ionosphere, or -1.
+    jitter; ``biases`` each signal's range error, group and ionosphere states, or -1.
     """
     motion, clock, jitter = states
     for n in range(len(paths)):
@@ -49,9 +49,9 @@ def linearise(
         for kind in range(2):
             design[kind, n, clock] = slowing
             misfit[kind, n] -= path[RANGE] + mean[clock]
-            for bias in range(3):
+            for bias in range(biases.shape[1]):
                 at, factor = biases[n, bias], 1.0
-                if bias == 2:
+                if bias >= 2:
                     factor = (1 - 2 * kind) * exposure_m[n]
                 if at >= 0:
                     design[kind, n, at] = factor

@@ -20,8 +20,8 @@ from gnssrx.navigation.prior import Prior
 from gnssrx.navigation.settings import FilterSettings
 
 _CONTRADICTED = (
-    "the signals are not where the prior, the start time and the ephemerides put them ({}): "
-    "check all three. The prior is set aside"
+    "the signals are not where the prior, the start time and the ephemerides put them: check all "
+    "three, and their σ. The prior is set aside"
 )
 
 
@@ -213,6 +213,7 @@ class Navigator:
     def _refutes(self, outlook: Outlook) -> bool:
         """One misfit may be a false alarm or a bad ephemeris; a third of them all is not."""
         against = outlook.contradicting
-        if refuted := len(against) >= 2 and 2 * len(against) >= len(outlook.agreeing):
-            self._estimator.reject_prior(_CONTRADICTED.format(", ".join(sorted(against))))
+        many = len(against) >= 2 and 2 * len(against) >= len(outlook.agreeing)
+        if refuted := many or (outlook.surprised and len(outlook.agreeing) >= 2):
+            self._estimator.reject_prior(_CONTRADICTED)
         return refuted

@@ -75,6 +75,7 @@ class Outlook:
         self._period_m = 0.0  # of the code that has set `_PERIODS`
         self.agreeing: set[str] = set()
         self.contradicting: set[str] = set()
+        self.surprised = False  # the signals agree on a state that is far from the solution
         self._dops = math.nan, math.nan
 
     def condition(self, detections: Sequence[Detection], drift_ps: float) -> None:
@@ -121,7 +122,7 @@ class Outlook:
             outcome = estimate.trial(Rows(design, misfit, (noise + model.variance)[chosen]))
             estimate.accept(outcome)
             model = self._model(keys, late_s)
-        signals = np.nonzero(chosen)[1]
+        signals, self.surprised = np.nonzero(chosen)[1], outcome.surprising
         self.contradicting = {keys[n][0] for n in signals[~outcome.used]}
         ranged = {
             keys[n][0]: n for n in np.flatnonzero(chosen[0]) if keys[n][0] not in self.contradicting

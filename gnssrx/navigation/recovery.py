@@ -7,6 +7,7 @@ from statistics import median
 import numpy as np
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
+from gnssrx.core.time import GpsTime
 from gnssrx.navigation.craft import Craft
 from gnssrx.navigation.estimate import GATE, Outcome, Rows
 from gnssrx.navigation.linearisation import add_correction
@@ -17,8 +18,18 @@ PATIENCE = 3  # epochs: too few satellites to vouch for each other must insist t
 
 _LINEAR_M = 30e3  # a larger error of the clock is taken out before the signals are traced again
 _BURNS_MPS = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e3)
-_CLOCK_JUMPS = ((3.0, 0.0), (100.0, 0.0), (0.0, 0.1), (0.0, 10.0), (0.0, 1e3), (0.0, 1e5))
-_BURN_PRICE, _CLOCK_PRICE = 30.0, 45.0  # in `Outcome.cost`: more than one outlier's
+_DISPLACEMENTS = ((30.0, 0.01), (1e3, 0.1), (3e4, 1.0), (3e4, 100.0), (1e6, 1e3))  # m and m/s
+_CLOCK_JUMPS = (
+    (3.0, 0.0),
+    (100.0, 0.0),
+    (1e4, 0.0),
+    (0.0, 0.1),
+    (0.0, 10.0),
+    (0.0, 1e3),
+    (0.0, 1e5),
+)
+# In `Outcome.cost`, where one outlier costs 25.
+_BURN_PRICE, _DISPLACEMENT_PRICE, _CLOCK_PRICE = 30.0, 35.0, 45.0
 _SUSPECT_EPOCHS = 10
 _MEMORIES = (0.8, 0.98)  # by epoch, of the sums of velocity corrections
 _DRIFT_CHI2 = 36.0  # on three degrees of freedom: by chance once in ten million
@@ -32,14 +43,14 @@ class Recovery:
         self.suspects: set[str] = set()  # they keep disagreeing with the others
         self._failures: dict[str, int] = {}
         self._agreed = self._last = craft.filter.time
-        self._warned = {"burn": self._last - _QUIET_S, "clock": self._last - _QUIET_S}
+        self._warned: dict[str, GpsTime] = {}
         self._sums = np.zeros((len(_MEMORIES), 4, 3))
         self._spans_s = [0.0] * len(_MEMORIES)
         self._drift: tuple[float, float] | None = None  # the size and span of what they show
 
     def centre_clock(self, misfits_m: list[float], reset: bool) -> bool:
         """Follow a jump that the pseudoranges share. True if the clock moved far."""
-        if not misfits_m or abs(shift_m := median(misfits_m)) < 100.0:
+        if not misfits_m or abs(shift_m := median(misfits_m)) < _LINEAR_M:
             return False
         craft, estimate = self._craft, self._craft.filter.estimate
         clock, motion = craft.clock.states(estimate), craft.body.states(estimate)
@@ -63,13 +74,17 @@ class Recovery:
         return True
 
     def update(self, rows: Measured, may_burn: bool) -> Outcome:
-        """Update under the likeliest story: all is well, or a burn, or a step of the clock."""
+        """Update under the likeliest story: all is well, a burn, divergence or a clock step."""
         craft, estimate = self._craft, self._craft.filter.estimate
+        if craft.settings.method == "trajectory-published":  # it has no such safeguards
+            estimate.accept(outcome := estimate.trial(rows, gate=1e9))
+            return outcome
         outcome, time = estimate.trial(rows), craft.filter.time
         failed, self._drift = self._failed(rows, outcome, True), None
-        if self._is_trouble(rows, outcome, failed, True) and (
+        hinted = self._is_trouble(rows, outcome, failed, True) and (
             len(set(rows.sources) - self.suspects) > 2 or self.troubled >= PATIENCE - 1
-        ):
+        )
+        if hinted or outcome.surprising:
             outcome = self._explain(rows, outcome, may_burn)
         before, speed = estimate.root, craft.body.states(estimate).start + 3
         estimate.accept(outcome)
@@ -116,6 +131,10 @@ class Recovery:
             (_BURN_PRICE, "burn", craft.body.manoeuvre(estimate, sigma_mps, span_s))
             for sigma_mps in (_BURNS_MPS if may_burn else ())
         ]
+        for sigmas in _DISPLACEMENTS if may_burn else ():
+            noise = np.zeros((6, len(estimate)))
+            noise[:, craft.body.states(estimate)] = np.diag(np.repeat(sigmas, 3))
+            stories.append((_DISPLACEMENT_PRICE, "displacement", noise))
         for offset_m, drift_mps in _CLOCK_JUMPS:
             noise = np.zeros((2, len(estimate)))
             spread = [[offset_m + drift_mps * span_s, 0.0], [0.0, drift_mps]]
@@ -128,6 +147,9 @@ class Recovery:
         size_mps = math.hypot(*outcome.step[craft.body.states(estimate)][3:])
         if cause == "burn" and size_mps > _NOTABLE_MPS:
             self._say(cause, f"the velocity changed unannounced, by {size_mps:.2g} m/s at first")
+        elif cause == "displacement":
+            size_m = math.hypot(*outcome.step[craft.body.states(estimate)][:3])
+            self._say(cause, f"the filter had diverged by about {size_m:.3g} m, and has recovered")
         elif cause == "clock":
             self._say(cause, "the receiver's clock is less steady, or further off, than was stated")
         return outcome
@@ -150,6 +172,6 @@ class Recovery:
 
     def _say(self, cause: str, text: str) -> None:
         time = self._craft.filter.time
-        if abs(time - self._warned[cause]) >= _QUIET_S:
+        if cause not in self._warned or abs(time - self._warned[cause]) >= _QUIET_S:
             self._warn(f"{text}, at {time.to_calendar():%Y-%m-%d %H:%M:%S} GPS time")
         self._warned[cause] = time

@@ -1,6 +1,8 @@
 """A path given as Earth-fixed states at GPS times, and interpolated between them."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +14,7 @@ from gnssrx.orbit.geodesy import Floats
 
 _MARGIN_S = 2.0  # of extrapolation: a light time, or a rounded end
 _UNEVEN = 4.0  # neighbouring steps that differ by more would amplify the table's rounding
+_ROUGHER = 10.0  # a neighbouring step with this much more jerk would ring into this one
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +68,40 @@ class Trajectory:
             states[chosen] = _hermite(times[nodes] - flat[chosen], self.states[nodes])
         return states.reshape(*wanted.shape, 6)
 
+    @cached_property
+    def _roughness(self) -> Floats:
+        """The size of the jerk after each node. A burn or a seam in the table makes it large."""
+        values, rates = _unturned(self.times_s, self.states)
+        steps_s = np.maximum(np.diff(self.times_s), 1e-9)[:, None]
+        jerks = (np.diff(values, axis=0) / steps_s - (rates[1:] + rates[:-1]) / 2) / steps_s**2
+        return np.append(np.linalg.norm(jerks, axis=1), 0.0)
+
     def _windows(self, left: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The first node and the number of nodes, up to four, about each interval."""
         nodes = np.clip(left + np.arange(-2, 4)[:, None], 0, len(self.times_s) - 1)
         steps = np.diff(self.times_s[nodes], axis=0)
         even = (steps * _UNEVEN > steps[2]) & (steps < steps[2] * _UNEVEN)
+        roughness = self._roughness[nodes[:-1]]
+        even &= roughness <= _ROUGHER * roughness[2]
         before = even[1].astype(int) + (even[1] & even[0] & ~even[3])
         after = even[3].astype(int) + (even[3] & even[4] & ~even[1])
         return left - before, 1 + (steps[2] > 0) + before + after
 
 
-def _hermite(times_s: Floats, states: Floats) -> Floats:
-    """The state at time 0, from nodes on the first axis, fitted on axes that do not rotate."""
+def _unturned(times_s: Floats, states: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Positions and velocities as (x + iy, z), on the axes that were Earth-fixed at time 0."""
     turn = np.exp(1j * EARTH_ROTATION_RADPS * times_s)
     flat = states[..., 0] + 1j * states[..., 1]
     flat_rate = states[..., 3] + 1j * states[..., 4] + 1j * EARTH_ROTATION_RADPS * flat
-    values = np.stack([flat * turn, states[..., 2]], axis=-1)
-    rates = np.stack([flat_rate * turn, states[..., 5]], axis=-1)
+    return (
+        np.stack([flat * turn, states[..., 2]], axis=-1),
+        np.stack([flat_rate * turn, states[..., 5]], axis=-1),
+    )
+
+
+def _hermite(times_s: Floats, states: Floats) -> Floats:
+    """The state at time 0, from nodes on the first axis."""
+    values, rates = _unturned(times_s, states)
     nodes = np.repeat(times_s, 2, axis=0)[..., None]
     differences = np.repeat(rates, 2, axis=0)[:-1]
     differences[1::2] = np.diff(values, axis=0) / np.diff(times_s, axis=0)[..., None]

@@ -1,0 +1,104 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from gnssrx.cli.main import main
+from gnssrx.core.settings import Problem
+from gnssrx.core.time import GpsTime
+from gnssrx.formats.navigation import read_navigation
+from gnssrx.formats.rinex_obs import read_observations
+from gnssrx.formats.sp3 import read_sp3
+from gnssrx.formats.trajectory import read_trajectory
+from gnssrx.navdata.store import NavigationData
+from gnssrx.navigation.navigator import Navigator
+from gnssrx.navigation.precise import PreciseOrbits
+from gnssrx.navigation.settings import FilterSettings
+
+STATION_M = np.array([3582105.291, 532589.731, 5232754.805])
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.sum(errors**2, axis=1)))
+
+
+def grace_error_m(data, start, times_s, pos_m):
+    later = times_s >= 3600
+    truth = read_trajectory(data / "leo/grace_b_orbit.csv").at(start, times_s[later])
+    return rms(pos_m[later] - truth[:, :3])
+
+
+@pytest.fixture(scope="module")
+def grace(data):
+    return read_observations(data / "leo/GRCB2080.10D").epochs
+
+
+@pytest.fixture(scope="module")
+def esbc(data):
+    epochs = read_observations(data / "rinex/ESBC00DNK_R_20201770000_01D_30S_MO.crx.gz").epochs
+    return epochs[::12], read_navigation([data / "rinex/ESBC00DNK_R_20201770000_01D_MN.rnx.gz"])
+
+
+def test_navigate_follows_the_grace_b_orbit_of_code(data, tmp_path):
+    sp3 = [f"--sp3={data}/leo/COD1594{day}.EPH" for day in (1, 2)]
+    result = CliRunner().invoke(
+        main, ["navigate", f"{data}/leo/GRCB2080.10D", *sp3, "-o", tmp_path]
+    )
+    assert result.exit_code == 0, result.output
+    for name in ("solution.csv", "orbit.oem"):
+        ours = read_trajectory(tmp_path / name)
+        assert grace_error_m(data, ours.start, ours.times_s, ours.states[:, :3]) < 0.8
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["solutions"], summary["warnings"]) == (4319, [])
+
+
+@pytest.mark.parametrize("signal", ["", "L1CA"])
+def test_with_the_antenna_offset_grace_b_is_within_35_cm_of_code(data, grace, signal):
+    problem = Problem(sp3=sorted(data.glob("leo/COD*.EPH")), signal=signal)
+    navigator = Navigator(problem, FilterSettings(antenna_offset_m="0.45,0,0"), NavigationData())
+    solutions, start = navigator.solve(grace[:900]), grace[0].time
+    times_s = np.array([solution.time - start for solution in solutions])
+    assert grace_error_m(data, start, times_s, np.array([s.pos_ecef_m for s in solutions])) < 0.35
+
+
+@pytest.mark.parametrize(("system", "rtklib_m"), [("G", 1.9), ("E", 2.9), ("C", 2.2)])
+def test_esbc_fixes_are_as_close_to_the_station_as_those_of_rtklib(esbc, system, rtklib_m):
+    epochs, navigation = esbc
+    sats = [sat for sat in navigation.sats() if sat[0] == system]
+    fixes = Navigator(Problem(platform="ground", sat=sats), FilterSettings(), navigation).solve(
+        epochs
+    )
+    assert len(fixes) == len(epochs)
+    assert rms(np.array([fix.pos_ecef_m for fix in fixes]) - STATION_M) < rtklib_m
+    assert rms(np.array([fix.vel_ecef_mps for fix in fixes])) < 0.04
+
+
+def test_precise_orbits_of_grg_agree_with_the_broadcast_ones(data, esbc):
+    precise = PreciseOrbits(read_sp3([next(data.glob("sp3/GRG*"))]))
+    time, sats = esbc[0][100].time + 7.0, ["G02", "G05", "G25", "E01", "E24"]
+    broadcast = esbc[1].orbits(sats, "", time)
+    assert broadcast.valid.sum() >= 2
+    apart = precise.states(time)[[precise.rows[sat] for sat in sats]] - broadcast.states()
+    assert np.all(np.abs(apart[broadcast.valid]) < [3, 3, 3, 1e-3, 1e-3, 1e-3, 1e-8, 3e-12])
+
+
+def test_sp3_is_interpolated_to_a_centimetre_and_never_through_a_missing_clock(data):
+    table = read_sp3(sorted(data.glob("leo/COD*.EPH")))
+    kept = np.arange(len(table.times_s)) != 50
+    thinned = replace(
+        table,
+        times_s=table.times_s[kept],
+        pos_ecef_m=table.pos_ecef_m[:, kept],
+        clock_s=table.clock_s[:, kept],
+    )
+    states = PreciseOrbits(thinned).states(table.start + table.times_s[50])
+    assert np.nanmedian(np.abs(states[:-1, :3] - table.pos_ecef_m[:, 50])) < 0.01
+
+    precise, day = PreciseOrbits(table), GpsTime.from_week(1594, 172_800)
+    clocks_s = [
+        precise.states(day + 60.0 * minute)[precise.rows["G09"], 6] for minute in (89, 91, 119, 121)
+    ]
+    assert np.isnan(clocks_s).tolist() == [False, True, True, False]
+    assert np.isnan(precise.states(day + 86_400.0)).all()
