@@ -27,7 +27,7 @@ from gnssrx.navigation.motion import is_on_ground
 from gnssrx.navigation.predictor import Predictor, predicted
 from gnssrx.navigation.relative import Relative
 from gnssrx.receiver.outputs import OUTPUT_NAMES
-from gnssrx.receiver.summary import _described
+from gnssrx.receiver.summary import described
 from gnssrx.studies.report.folder import write_report
 
 _STATE_COLUMNS = tuple(
@@ -160,7 +160,7 @@ def _write_side(folder: Path, one: _Input, side: Side, solutions: list[Solution]
         "solutions": len(solutions),
         "methods": dict(Counter(solution.method for solution in solutions)),
         "median_sigma_pos_m": round(float(np.median([s.sigma_pos_m for s in solutions])), 3),
-        "last_solution": _described(solutions[-1]),
+        "last_solution": described(solutions[-1]),
         **dict(zip(("measurements_used", "measurements_rejected"), side.rows(), strict=True)),
         "warnings": [],
         "notes": one.notes,

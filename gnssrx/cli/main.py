@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gnssrx.cli import commands
+from gnssrx.cli.process import tune_process
 from gnssrx.core.errors import GnssrxError
 
 
@@ -32,6 +33,7 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"{commands.__name__}.{cmd_name}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        tune_process()
         logger, notices = logging.getLogger("gnssrx"), _Notices()
         logger.setLevel(logging.INFO)
         logger.addHandler(notices)

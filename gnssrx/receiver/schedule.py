@@ -26,8 +26,9 @@ _REPEAT_S = (5.0, 600.0)
 _JOB_S = 2.0  # a sweep is cut into jobs this long, so that each find helps the next
 _SHARE_TRYING, _SMALL_JOB_S, _SHOWN_S = 0.02, 0.3, 10.0
 _BLIND_FLOOR_DBHZ = 15.0  # a blind search deeper than this is made only if there is no aiding
-# Once the orbit is known, searches go this much deeper than asked, at next to no cost.
+# Once the orbit is known, searches go this much deeper than asked.
 _AIDED_GAIN_DB, _DEEPEST_DBHZ = 8.0, 6.0
+_TIME_WAIT_S = 120.0  # how long they wait for time, which would make them far cheaper
 _RETRY_MARGIN_DB = 6.0  # under the C/N0 that the signal, or its sibling, last had
 _MEMORY_S = 60.0  # after which a lost signal is just one of the missing
 _BAND_DELAY_SIGMA_S = 1e-6  # between the bands of a front end
@@ -79,7 +80,7 @@ class Schedule:
         self._sweeps = [_Sweep(signal, level) for level in self._levels for signal in signals]
         if self._levels[-1] > _DEEPEST_DBHZ:
             deeper_dbhz = max(self._levels[-1] - _AIDED_GAIN_DB, _DEEPEST_DBHZ)
-            self._sweeps += [_Sweep(signal, deeper_dbhz, aided_only=True) for signal in signals]
+            self._sweeps += [_Sweep(signal, deeper_dbhz, True, _TIME_WAIT_S) for signal in signals]
         self._retries: dict[Key, _Retry] = {}
         upper = {sat for sat, name in streams if signal_of(name, sat).carrier_hz > _UPPER_BAND_HZ}
         self._handed_over = {

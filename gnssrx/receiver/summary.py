@@ -110,7 +110,7 @@ class Summary:
             "epochs": self._epochs,
             "solutions": self._solutions,
             "first_solution_s": self._first_solution_s and round(self._first_solution_s, 3),
-            "last_solution": self._last and _described(self._last),
+            "last_solution": self._last and described(self._last),
             "signals": [
                 {
                     "sat": sat,
@@ -133,7 +133,7 @@ class Summary:
         }
 
 
-def _described(solution: Solution) -> dict[str, Any]:
+def described(solution: Solution) -> dict[str, Any]:
     def numbers(values: Any, digits: int) -> list[float | None]:
         return [round(float(value), digits) if isfinite(value) else None for value in values]
 
