@@ -12,7 +12,7 @@ made = gnssrx.simulate(
     "out/samples",
     start="2300:303028",
     duration_s=21,
-    link={"strongest": 5},
+    constellation={"sat": "G03,G18,G23,G24,G28"},
     band={"sample_rate_hz": 2.048e6},
     overwrite=True,
 )

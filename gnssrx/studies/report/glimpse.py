@@ -15,7 +15,7 @@ from gnssrx.signals.signal import Signal
 
 _BINS, _SPECTRA = 512, 128
 _DOPPLERS, _LAGS = 21, 256
-_WANTED_SIGMAS = 12.0  # of the peak over the noise
+_WANTED_SIGMAS, _WANTED_SNR = 12.0, 40.0  # of the peak: for many sums, and for few
 # Limits of a surface's cost, about half a CPU second. Strong signals need a hundredth of that.
 _MOST_SAMPLES, _MOST_CELLS = 5e6, 5e5
 
@@ -89,7 +89,9 @@ def surface(stream: SampleStream, found: Detection) -> NDArray[np.void] | None:
     coherent_s = periods * period_s
     snr = 0.6 * 10 ** (found.cn0_dbhz / 10) * coherent_s
     affordable = min(_MOST_SAMPLES / (coherent_s * rate_hz), _MOST_CELLS / cells)
-    wanted = ceil(min(max((_WANTED_SIGMAS / snr) ** 2, 8192 / cells), affordable))
+    wanted = ceil(
+        min(max((_WANTED_SIGMAS / snr) ** 2 + _WANTED_SNR / snr, 8192 / cells), affordable)
+    )
 
     waveform = signal.waveform(found.sat, signal.tracked)
     code = waveform[((np.arange(cells) + 0.5) * len(waveform) / cells).astype(int)]
