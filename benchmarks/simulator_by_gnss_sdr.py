@@ -26,6 +26,7 @@ from gnss_sdr import fix_errors
 def on_the_ground(signal: str, sample_rate_hz: float, duration_s: float) -> Scenario:
     """No atmosphere, whose terms take minutes to arrive; its L5-band searches need 53 dB-Hz."""
     return load_scenario("ground").changed(
+        start="2300:303020",  # each message then brings a whole ephemeris in time
         signal=[signal],
         duration_s=duration_s,
         link={"cn0_dbhz": 53 if signal in ("L5", "E5A") else 48, "strongest": 8},
@@ -60,6 +61,9 @@ def main() -> None:
             if name.endswith("-plain"):
                 scenario = without_group_delays(scenario, Path(folder))
             fixes, errors = fix_errors("gnss-sdr", scenario, Path(folder))
+        if name.startswith("L5"):  # it uses a satellite before the message with its clock has come
+            late = fixes["tow_s"] > scenario.start_time.tow_s + 48
+            fixes, errors = fixes[late], errors[late]
         mean_m, mean_mps = np.linalg.norm(errors.mean(axis=0).reshape(2, 3), axis=1)
         rms_m = np.sqrt(np.mean(np.sum(errors[:, :3] ** 2, axis=1)))
         counts = f"{np.median(fixes['satellites']):10.0f}  {len(fixes):5}"

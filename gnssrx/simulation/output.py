@@ -62,6 +62,8 @@ def simulate(
         assign_bands(scenario)
         if not pipe:
             _check_space(scenario, folder)
+    else:  # observables carry no message to decode
+        scenario = scenario.changed(assistance={"nav": True})
     world = World(scenario)
     epochs = Observables(world) if observables else None
     streams = [] if observables else sample_streams(world)

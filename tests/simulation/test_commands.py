@@ -74,6 +74,11 @@ def test_the_assistance_is_as_wrong_as_the_scenario_says(tmp_path):
     assert len(read_observations(tmp_path / "observations.obs").epochs) > 10
 
 
+def test_observables_always_come_with_their_ephemerides(tmp_path):
+    assert run("simulate", "leo", "--observables", "-o", tmp_path).exit_code == 0
+    assert load_settings(Problem, tmp_path / "receiver.toml").nav == (tmp_path / "navigation.nav",)
+
+
 def test_visibility_tables_agree_with_each_other(tmp_path):
     result = run("visibility", "geo", "--step", 600, "-o", tmp_path)
     assert result.exit_code == 0

@@ -53,7 +53,9 @@ def test_truth_from_a_real_file_is_smooth_across_ephemeris_changes(data):
     assert on_air.all() and len(sky.satellites["G05"].rows) > 1
     steps_m = np.diff(states[:, :3], axis=0) - (states[1:, 3:6] + states[:-1, 3:6]) / 2
     assert abs(steps_m).max() < 1e-3
-    assert broadcast_errors_m(sky, scenario.start_time, 1000.0)[0].max() < 1e-3
+    # The truth is the record on the air, which is the nearest one only in its second hour.
+    early_m, late_m = (broadcast_errors_m(sky, scenario.start_time, t)[0] for t in (1000.0, 5000.0))
+    assert 0.05 < np.median(early_m) < 1 and np.median(late_m) < 1e-3
     with pytest.raises(GnssrxError, match=r"no healthy gps satellite at 2010-07-02.*cover 2010"):
         Sky(scenario.changed(duration_s=200_000))
 
