@@ -79,7 +79,7 @@ def _convert(rows: Table, dtype: np.dtype[np.void]) -> Table:
         try:
             result[name] = rows[name]
         except UnicodeError:
-            recode = np.char.encode if dtype[name].kind == "S" else np.char.decode
+            recode: Any = np.char.encode if dtype[name].kind == "S" else np.char.decode
             result[name] = recode(rows[name], "utf-8", "ignore")
     return result
 
@@ -151,7 +151,7 @@ class RunWriter:
             name: _convert(np.array(rows, TABLES[name]), self._sets[name].dtype)
             for name, rows in self._rows.items()
         }
-        new["navigation"] = np.frombuffer(self._navigation.encode(), np.uint8)  # type: ignore[assignment]
+        new["navigation"] = np.frombuffer(self._navigation.encode(), np.uint8)
         self._rows.clear()
         self._navigation = ""
         self._make_room(sum(rows.nbytes for rows in new.values()))

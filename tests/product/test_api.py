@@ -82,9 +82,11 @@ def test_samples_in_memory_give_what_their_file_gives(made):
 
 def test_track_obeys_a_loop(made):
     found = gnssrx.acquire(made.inputs, signal="L1CA", cn0=39, sat=made.sats[0])[0]
-    track = gnssrx.track(made.inputs, found, duration=2, loop=lambda *_: lambda prompt: 50e3)
-    power = np.abs(track.prompts["prompt"]) ** 2
-    assert power[-500:].mean() < 1.3 < 5 < power[:20].mean()
+    astray, held = (
+        np.abs(gnssrx.track(made.inputs, found, duration=2, loop=loop).prompts["prompt"]) ** 2
+        for loop in (lambda *_: lambda prompt: 50e3, None)
+    )
+    assert astray[-500:].mean() < 1.3 and held[-500:].mean() > 5
 
 
 def test_solve_gives_the_runs_own_fixes(finished):

@@ -156,6 +156,35 @@ def test_thinning_keeps_spikes_and_ticks_are_round():
     assert [text for _, text in Axis("", 0.5, 3e3, True).ticks(5)] == ["1", "10", "100", "1000"]
 
 
+@pytest.mark.parametrize(
+    ("table", "change"),
+    [
+        ("solutions", 0), ("solutions", 1), ("epochs", 0), ("epochs", 1), ("measurements", 0),
+        ("measurements", 100), ("channels", 0), ("navigation", 0),
+        ("solutions", {"vel_ecef_mps": np.nan, "drift_mps": np.nan, "gdop": np.nan}),
+        ("solutions", {"covariance": np.nan}), ("solutions", {"covariance": 0.0}),
+        ("solutions", {"clock_m": np.nan}), ("solutions", {"pos_ecef_m": [0, 0, 6.36e6]}),
+        ("solutions", {"pos_ecef_m": [4e8, 0, 0], "vel_ecef_mps": 0.0, "covariance": 1e12}),
+        ("solutions", {"vel_ecef_mps": [0, 3e4, 0]}), ("epochs", {"gps_seconds": -1}),
+        ("measurements", {"cn0_dbhz": np.nan, "doppler_hz": np.nan, "pseudorange_m": np.nan}),
+        ("channels", {"prompts": 0}),
+    ],
+    ids=str,
+)  # fmt: skip
+@pytest.mark.filterwarnings("error")
+def test_tables_that_are_cut_short_or_hold_unknowns_still_give_a_page(folder, made, table, change):
+    with h5py.File(folder / "run.h5", "r+") as file:
+        if isinstance(change, int):
+            file[table].resize((change,))
+        else:
+            rows = file[table][()]
+            for column, value in change.items():
+                rows[column] = value
+            file[table][()] = rows
+    page = gnssrx.report(folder, reference=made.truth).read_text()
+    assert "Spectrum" in page and not re.search(r"\b(nan|inf)\b", page)
+
+
 def test_a_run_file_alone_will_do_and_a_missing_nav_file_is_named(folder):
     (folder / "summary.json").unlink()
     with h5py.File(folder / "run.h5", "r+") as file:

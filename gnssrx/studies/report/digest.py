@@ -88,6 +88,7 @@ class Digest:
 
     def _read_measurements(self) -> Iterator[Table]:
         for block in table_blocks(self.path, "measurements"):
+            block = block[_among(block["time_s"], self.times_s)]  # a kill may have cut the epochs
             for column in ("sat", "signal"):  # `navigate` stores what it was told to leave out too
                 if names := self.run.settings.get(column):
                     block = block[_among(block[column], np.sort(names))]
@@ -96,7 +97,7 @@ class Digest:
             yield self._picked(block)
 
     def _add(self, history: History, rows: Table) -> None:
-        numbers = np.searchsorted(self.times_s, rows["time_s"]).clip(0, len(self.times_s) - 1)
+        numbers = np.searchsorted(self.times_s, rows["time_s"])
         locked, ranged = np.isfinite(rows["carrier_cycles"]), np.isfinite(rows["pseudorange_m"])
         chain = np.r_[history.last_locked, numbers[locked]]
         slipped = locked & (rows["flags"] & int(Flag.SLIP) != 0)
