@@ -52,7 +52,7 @@ class FormationOrbit(Orbit):
         self._follower: FormationOrbit | None = None
         self._by_thrust: dict[int, Floats] = {}  # the last step's sensitivity to a state, by index
         self._gravity_noise, self._apart = np.empty((0, 0)), 1.0
-        self._open: dict[int, float] = {}  # groups of burns that have states, and until when
+        self._open: dict[int, list[int]] = {}  # by group, the burns that have states
         self._closed: list[EstimatedBurn] = []
         super().__init__(estimate, craft, settings, time)
         if leader is not None:
@@ -61,20 +61,27 @@ class FormationOrbit(Orbit):
             estimate.add((craft, "control"), 0.0, thrust_error + 1e-9, _CONTROL_CORRELATION_S)
 
     def announce(self, begin: GpsTime, end: GpsTime) -> None:
-        """Give states to the burns of the coming step, and take them from those long past."""
+        """Give states to the burns of the coming step, merge those past, and drop those long so."""
         estimate, plan, begin_s = self._estimate, self.plan, begin - self.plan.origin
         if not len(plan.on_s):
             return
-        for group in [group for group, until_s in self._open.items() if until_s < begin_s]:
-            self._closed.append(self._estimated(group))
-            estimate.remove([(self._craft, "burn", group, axis) for axis in range(3)])
-            del self._open[group]
-        for group in plan.group[plan.active(begin_s, end - plan.origin)].tolist():
-            if group not in self._open:
-                sigma_mps = self.thrust_error * plan.merged(group)[2] + 1e-9
+        for group, burns in list(self._open.items()):
+            since_s = begin_s - plan.off_s[plan.group == group].max()
+            if since_s > 0.0 and len(burns) > 1:
+                transition, first = np.eye(len(estimate)), self._errors(burns[0])
+                transition[first] = self._total(burns)
+                estimate.transform(transition @ estimate.mean, transition, transition[:0])
+                self._drop(burns[1:])
+                del burns[1:]
+            if since_s > _SETTLING_S:
+                self._closed.append(self._estimated(group))
+                self._drop(self._open.pop(group))
+        for burn in plan.active(begin_s, end - plan.origin).tolist():
+            if burn not in (burns := self._open.setdefault(int(plan.group[burn]), [])):
+                burns.append(burn)
+                sigma_mps = self.thrust_error * plan.error_scales_mps[burn] + 1e-9
                 for axis in range(3):
-                    estimate.add((self._craft, "burn", group, axis), 0.0, sigma_mps)
-                self._open[group] = plan.off_s[plan.group == group].max() + _SETTLING_S
+                    estimate.add((self._craft, "burn", burn, axis), 0.0, sigma_mps)
 
     def burns(self) -> list[EstimatedBurn]:
         return self._closed + [self._estimated(group) for group in self._open]
@@ -97,12 +104,24 @@ class FormationOrbit(Orbit):
     def _pushes(self) -> slice:
         return slice(first := self._estimate.index[self._extras], first + 3)
 
+    def _errors(self, burn: int) -> slice:
+        return slice(first := self._estimate.index[self._craft, "burn", burn, 0], first + 3)
+
+    def _drop(self, burns: list[int]) -> None:
+        self._estimate.remove([(self._craft, "burn", n, axis) for n in burns for axis in range(3)])
+
+    def _total(self, burns: list[int]) -> Floats:
+        """The rows that add up the errors of these burns."""
+        rows = np.zeros((3, len(self._estimate)))
+        for burn in burns:
+            rows[:, self._errors(burn)] = np.eye(3)
+        return rows
+
     def _estimated(self, group: int) -> EstimatedBurn:
-        time, commanded_mps, _ = self.plan.merged(group)
-        own = slice(at := self._estimate.index[self._craft, "burn", group, 0], at + 3)
-        sigma_mps = np.sqrt(self._estimate.covariance(own).diagonal())
+        (time, commanded_mps), rows = self.plan.merged(group), self._total(self._open[group])
+        sigma_mps = np.linalg.norm(self._estimate.root @ rows.T, axis=0)
         return EstimatedBurn(
-            time, commanded_mps, commanded_mps + self._estimate.mean[own], sigma_mps
+            time, commanded_mps, commanded_mps + rows @ self._estimate.mean, sigma_mps
         )
 
     def _write(self, estimate: Estimate, step: Step, leg: Leg, density_m2ps3: float) -> None:
@@ -142,9 +161,9 @@ class FormationOrbit(Orbit):
         scale = estimate.index.get((self._craft, "control"))
         for piece in pieces:
             acting = np.flatnonzero(piece.rates_ps + piece.kicks).tolist()
-            firsts = [estimate.index[self._craft, "burn", plan.group[n], 0] for n in acting]
+            firsts = [self._errors(n).start for n in acting]
             errors_mps = np.reshape([estimate.mean[at : at + 3] for at in firsts], (-1, 3))
-            delta_v_mps = plan.delta_v_mps[acting] + plan.shares[acting, None] * errors_mps
+            delta_v_mps = plan.delta_v_mps[acting] + errors_mps
             push_mps2[:] = coasting_mps2 + piece.rates_ps[acting] @ delta_v_mps
             if scale is not None:
                 push_mps2 += piece.control_mps2 * (1.0 + estimate.mean[scale])
@@ -157,7 +176,7 @@ class FormationOrbit(Orbit):
             sensitivity[:, 6:] += arc.sensitivity[:, 6:]
             by_thrust = {at: transition @ columns for at, columns in self._by_thrust.items()}
             for n, at in zip(acting, firsts, strict=True):
-                direct = plan.shares[n] * (piece.rates_ps[n] * by_push + piece.kicks[n] * by_kick)
+                direct = piece.rates_ps[n] * by_push + piece.kicks[n] * by_kick
                 by_thrust[at] = by_thrust.get(at, 0.0) + direct
             if scale is not None:
                 by_thrust[scale] = by_thrust.get(scale, 0.0) + by_push @ piece.control_mps2[:, None]

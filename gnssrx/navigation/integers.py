@@ -21,25 +21,32 @@ _FAILURE_RATE = 1e-4  # of rounding in sequence, which the search can only bette
 _RATIO = 3.0  # of the second-best candidate's squared distance to the best one's
 _MARGIN = 15.0  # and their difference
 _FEWEST = 4  # a smaller set says too little about its own correctness
-_HELD_CYCLES = 1e-3  # σ of a fixed combination
+_HOLDING_CYCLES, _HELD_CYCLES = 1e-5, 1e-3  # σ given to a fixed combination, and that shows one
+_BIAS_CYCLES = 0.05  # multipath and air, which no averaging takes out of a float value
 _MOST_NODES = 20_000
 
 
 def fix_integers(estimate: Estimate, a: Mapping[Key, Carrier], b: Mapping[Key, Carrier]) -> int:
     """Hold what can be fixed, and return how many double differences are now whole."""
-    design = _double_differences(estimate, a, b)
+    groups = _single_differences(estimate, a, b)
+    design = np.vstack([np.empty((0, len(estimate))), *(rows[1:] - rows[0] for rows in groups)])
     if len(design) < _FEWEST:
         return 0
     floats, root = design @ estimate.mean, estimate.root @ design.T
     variances = (root * root).sum(axis=0)
-    if variances.max() < (2.0 * _HELD_CYCLES) ** 2:
+    if variances.max() < _HELD_CYCLES**2:
         return len(design)
     combinations, integers, held = resolve(floats, root)
     if len(integers) > held:
         rows = combinations @ design
-        misfit, variance = integers - rows @ estimate.mean, np.full(len(rows), _HELD_CYCLES**2)
+        misfit, variance = integers - rows @ estimate.mean, np.full(len(rows), _HOLDING_CYCLES**2)
         estimate.accept(estimate.trial(Rows(rows, misfit, variance), gate=1e6))
-    return max(len(integers), held)
+    # Wide lanes and the like may be held too, but only whole carriers make a fixed solution.
+    fixed = 0
+    for roots in (rows @ estimate.root.T for rows in groups):
+        apart = np.linalg.norm(roots[:, None] - roots, axis=2)
+        fixed += int(np.tril(apart < _HELD_CYCLES, -1).any(axis=1).sum())
+    return fixed
 
 
 def resolve(floats: Floats, root: Floats) -> tuple[Floats, Floats, int]:
@@ -52,7 +59,8 @@ def resolve(floats: Floats, root: Floats) -> tuple[Floats, Floats, int]:
     lower /= lower.diagonal()[:, None]
     turn = np.eye(len(floats))
     _decorrelate(lower, variances, turn)
-    held = int(np.sum(variances < (2.0 * _HELD_CYCLES) ** 2))
+    held = int(np.sum(variances < _HELD_CYCLES**2))
+    variances[variances >= _HELD_CYCLES**2] += _BIAS_CYCLES**2
     failures = np.cumsum([math.erfc(1.0 / math.sqrt(8.0 * v)) for v in variances[::-1].tolist()])
     # The last combinations are the best known. If a set fails, a smaller one may pass.
     safe = int(np.searchsorted(failures, _FAILURE_RATE))
@@ -70,22 +78,18 @@ def resolve(floats: Floats, root: Floats) -> tuple[Floats, Floats, int]:
     return np.empty((0, len(floats))), np.empty(0), held
 
 
-def _double_differences(
+def _single_differences(
     estimate: Estimate, a: Mapping[Key, Carrier], b: Mapping[Key, Carrier]
-) -> Floats:
-    """Rows that give them in cycles. Each group of signals has its own reference satellite."""
+) -> list[Floats]:
+    """Rows that give them in cycles, for each group of signals that share the receivers' phases."""
     groups = defaultdict(list)
     for key, one in a.items():
-        if (other := b.get(key)) and one.whole and other.whole:
-            states = estimate.index.get(one.state), estimate.index.get(other.state)
-            if None not in states:
-                groups[bias_group(key)].append((*states, 1.0 / one.wavelength_m))
-    pairs = [(members[0], member) for members in groups.values() for member in members[1:]]
-    design = np.zeros((len(pairs), len(estimate)))
-    for row, ((a0, b0, per_m), (a1, b1, _)) in zip(design, pairs, strict=True):
-        row[a0] = row[b1] = per_m
-        row[b0] = row[a1] = -per_m
-    return design
+        other = b.get(key)
+        if other and all(arc.whole and arc.state in estimate.index for arc in (one, other)):
+            row, per_m = np.zeros(len(estimate)), 1.0 / one.wavelength_m
+            row[estimate.index[one.state]], row[estimate.index[other.state]] = -per_m, per_m
+            groups[bias_group(key)].append(row)
+    return [np.array(rows) for rows in groups.values()]
 
 
 @kernel

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gnssrx.core.time import GpsTime
 from gnssrx.formats.spacecraft import Series
 from gnssrx.orbit.geodesy import Floats
 
-_MERGE_S = 30.0  # burns that start within this of the first are estimated as one
+_MERGE_S = 30.0  # burns that start within this of the first end up as one
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Piece:
 
 
 class Plan:
-    """Times are seconds since `origin`. Merged burns form a group, and share its error."""
+    """Times are seconds since `origin`. Burns close together form a group."""
 
     def __init__(self, origin: GpsTime, burns: Series | None, control: Series | None):
         self.origin = origin
@@ -39,7 +40,8 @@ class Plan:
                 first_s, number = on_s, number + 1
             self.group[n] = number
         totals_mps = np.bincount(self.group, self.sizes_mps)[self.group]
-        self.shares = self.sizes_mps / np.maximum(totals_mps, 1e-30)
+        # Errors in proportion to these add up to one in proportion to the group's whole size.
+        self.error_scales_mps = np.sqrt(self.sizes_mps * totals_mps)
         self._control_s = control.times_s + (control.start - origin) if control else np.empty(0)
         # Each row holds until the next; the last only ends the table.
         held = control.values[:-1] if control else np.empty((0, 3))
@@ -47,12 +49,12 @@ class Plan:
         self.controlled = bool(held.any())
         self._edges_s = np.unique(np.concatenate([self.on_s, self.off_s, self._control_s]))
 
-    def active(self, begin_s: float, end_s: float) -> Floats:
+    def active(self, begin_s: float, end_s: float) -> NDArray[np.intp]:
         """Which burns act from ``begin_s`` up to, but not at, ``end_s``."""
         impulse = self.on_s == self.off_s
         return np.flatnonzero(
             (self.on_s < end_s) & ((self.off_s > begin_s) | (impulse & (self.on_s == begin_s)))
-        )  # type: ignore[return-value]
+        )
 
     def pieces(self, begin_s: float, end_s: float) -> list[Piece]:
         """A step forward, cut where the thrust changes. Empty if there is none in it."""
@@ -69,9 +71,10 @@ class Plan:
         quiet = not any(p.control_mps2.any() or p.rates_ps.any() or p.kicks.any() for p in pieces)
         return [] if quiet else pieces
 
-    def merged(self, group: int) -> tuple[GpsTime, Floats, float]:
-        """The mean time by size, the vector sum, and the sum of the sizes."""
+    def merged(self, group: int) -> tuple[GpsTime, Floats]:
+        """The mean time by size, and the vector sum."""
         own = self.group == group
-        middles_s, shares = (self.on_s + self.off_s)[own] / 2.0, self.shares[own]
-        time = self.origin + float(middles_s @ shares if shares.any() else middles_s[0])
-        return time, self.delta_v_mps[own].sum(axis=0), float(self.sizes_mps[own].sum())
+        middle_s = (
+            np.average((self.on_s + self.off_s)[own], weights=self.sizes_mps[own] + 1e-30) / 2
+        )
+        return self.origin + float(middle_s), self.delta_v_mps[own].sum(axis=0)

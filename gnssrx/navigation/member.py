@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.oscillator import OSCILLATORS, Oscillator
-from gnssrx.core.records import Epoch, Solution
+from gnssrx.core.records import MEASUREMENT, Epoch, Solution
 from gnssrx.core.settings import Problem
 from gnssrx.core.time import GpsTime
 from gnssrx.navigation.attitude import skew
 from gnssrx.navigation.blocks import Body
 from gnssrx.navigation.craft import Craft
 from gnssrx.navigation.filter import Diverged, Filter
+from gnssrx.navigation.fix import has_velocity
 from gnssrx.navigation.measurements import Ranges
+from gnssrx.navigation.motion import is_on_ground
 from gnssrx.navigation.recovery import PATIENCE, Recovery
 from gnssrx.navigation.settings import FilterSettings
 from gnssrx.orbit.geodesy import Floats
@@ -23,6 +26,7 @@ Pointing = Callable[[GpsTime], tuple[Floats, Floats]]  # as `Attitude.at`
 
 _START_WIDENING = 10.0  # on the first solution's σ, since the filter takes its measurements again
 _CLOCK_SIGMA_M = 300.0  # the filter may refer the clock to another signal
+_GROUND_SPEED_MPS = 50.0  # σ, for a receiver that gives no Doppler
 _LONGEST_CLOCK_STEP_S = 1000.0
 
 
@@ -48,7 +52,7 @@ class Member(Craft):
             self.body = self.clock._body = filter.blocks[place] = make_body()
         self.pointing: Pointing | None = None
         self.used = self.rejected = 0  # rows
-        self._recovery, self._epoch = Recovery(self, warn), Epoch(None, np.empty(0))  # type: ignore[arg-type]
+        self._recovery, self._epoch = Recovery(self, warn), Epoch(None, np.empty(0, MEASUREMENT))
 
     def antenna(self) -> Floats:
         if self.pointing is None:
@@ -74,6 +78,12 @@ class Member(Craft):
             if math.isfinite(step_s):
                 self.clock.stepped(self.filter.estimate, step_s)
         return self.time_of(epoch.time)
+
+    def clock_stepped(self, step_s: float) -> None:
+        """Its readings were made larger by a known amount since the last epoch."""
+        self.clock.stepped(self.filter.estimate, step_s)
+        if self._epoch.time is not None:
+            self._epoch = replace(self._epoch, time=self._epoch.time + step_s)
 
     def idle(self, time: GpsTime) -> None:
         """It has no epoch at ``time``: its clock just runs on."""
@@ -106,6 +116,8 @@ class Member(Craft):
 def _carried(start: Solution, time: GpsTime) -> Solution:
     """In a straight line, with a σ that covers gravity's part."""
     step_s, covariance = time - start.time, start.covariance * _START_WIDENING**2
+    if is_on_ground(start.pos_ecef_m) and not has_velocity(start):
+        covariance[3:6, 3:6] = _GROUND_SPEED_MPS**2 * np.eye(3)
     spreads = [10.0 * step_s**2 + 10.0, 10.0 * abs(step_s) + 0.1, _CLOCK_SIGMA_M, 1.0]
     covariance += np.diag(np.repeat(spreads, [3, 3, 1, 1]) ** 2)
     pos_m = start.pos_ecef_m + step_s * start.vel_ecef_mps

@@ -47,12 +47,6 @@ class InertialSamples:
 
     def between(self, begin: GpsTime, span_s: float) -> tuple[Floats, Floats]:
         """The times since ``begin`` at which the values change, and the values between them."""
-        for time in (begin, begin + span_s):
-            if not self.covers(time):
-                raise GnssrxError(
-                    f"{self._path} has no sample for {time.to_calendar():%Y-%m-%d %H:%M:%S} GPS "
-                    "time: it must cover all the measurements"
-                )
         times_s, begin_s = self._series.times_s, begin - self.start
         first, last = np.searchsorted(times_s, [begin_s, begin_s + max(span_s, 0.0)], "right")
         edges_s = np.concatenate([[0.0], times_s[first:last] - begin_s, [span_s]])
@@ -121,6 +115,21 @@ class Strapdown(Body):
         estimate, at = self._estimate, self.sensors().start
         self._axes, estimate.mean[at : at + 3] = measured, 0.0
         estimate.disturb(_START_SIGMA_RAD * np.eye(3, at + 3, at))
+
+    def pushed(self, time: GpsTime, after_s: Floats) -> Floats:
+        """Position and velocity ``(n, 6)`` that thrust adds from the first of ``after_s`` on.
+
+        They count from the filter's ``time``, and rise.
+        """
+        edges_s, values = self._samples.between(time, float(after_s[-1]))
+        values = values - self._estimate.mean[self.sensors()][3:]
+        middles = integrate(self.pointing()[0], edges_s, values[:, 3:])[0]
+        steps_mps = np.einsum("nij,nj,n->in", middles, values[:, :3], np.diff(edges_s))
+        sums_mps = np.cumsum(np.pad(steps_mps, ((0, 0), (1, 0))), axis=1)
+        vel_mps = np.column_stack([np.interp(after_s, edges_s, axis) for axis in sums_mps])
+        vel_mps -= vel_mps[0]
+        steps_m = (vel_mps[1:] + vel_mps[:-1]) / 2.0 * np.diff(after_s)[:, None]
+        return np.hstack([np.cumsum(np.vstack([np.zeros(3), steps_m]), axis=0), vel_mps])
 
     def advance(self, estimate: Estimate, step: Step) -> None:
         at, own, span_s, grade = self.states(estimate), self.sensors(), step.duration_s, self._grade

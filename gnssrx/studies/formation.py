@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from gnssrx.core.config import merge_settings
+from gnssrx.core.config import _overlaid, merge_settings
 from gnssrx.core.records import Solution
 from gnssrx.formats.spacecraft import Series
 from gnssrx.navigation.formation import Formation, Result, paired
@@ -116,7 +116,7 @@ def prepare(
 ) -> tuple[Formation, list[Any]]:
     """A filter and the pairs of epochs for it, in memory. ``changes`` alter its settings."""
     worlds = [craft.world(seed) for craft in crafts]
-    stated = merge_settings(PairSettings, told(crafts, folder, seed) | changes)
+    stated = merge_settings(PairSettings, _overlaid(told(crafts, folder, seed), changes))
     formation = Formation(
         (stated, stated), stated.filter, stated.formation, worlds[0].sky.navigation
     )

@@ -1,0 +1,180 @@
+"""Two spacecraft in one filter, on simulated measurements."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gnssrx.core.records import MEASUREMENT, Epoch, Flag
+from gnssrx.core.time import GpsTime
+from gnssrx.navigation.formation import paired
+from gnssrx.navigation.predictor import predicted
+from gnssrx.simulation.flight import fly
+from gnssrx.simulation.mission import SpacecraftSettings, find_mission
+from gnssrx.studies.formation import compare, prepare, true_relative
+
+BURNS = [
+    {"after_s": 905, "delta_v_mps": [0, 0.02, 0]},
+    {"after_s": 915, "delta_v_mps": [0.005, 0, 0.01], "duration_s": 40},
+]
+
+
+def prisma(duration_s=1500, burns=(), b=None, **changes):
+    mission = find_mission("prisma").changed(duration_s=duration_s, **changes)
+    a = mission.a.model_copy(update={"trajectory": mission.a.trajectory | {"burn": list(burns)}})
+    b = SpacecraftSettings(**mission.b.model_dump() | (b or {}))
+    return fly(mission.model_copy(update={"a": a, "b": b}))
+
+
+@pytest.fixture(scope="module")
+def quiet():
+    return prisma()
+
+
+@pytest.fixture(scope="module")
+def burning():
+    return prisma(burns=BURNS)
+
+
+def filtered(crafts, folder, spoil=None, **changes):
+    """``spoil`` alters a pair of epochs, given its number."""
+    formation, pairs = prepare(crafts, folder, 7, **changes)
+    pairs = [spoil(n, *pair) for n, pair in enumerate(pairs)] if spoil else pairs
+    results = [formation.step(pair) for pair in pairs if any(pair)]
+    return formation, results, compare(results, crafts)
+
+
+def test_integers_give_millimetres_and_floats_centimetres(quiet, tmp_path):
+    formation, results, fixed = filtered(quiet, tmp_path)
+    floating = filtered(quiet, tmp_path, **{"formation.fix_integers": False})[2]
+    assert fixed["relative"].after(300).rms_m < 0.003
+    assert fixed["relative"].rms_m < floating["relative"].rms_m / 5
+    assert floating["relative"].after(900).rms_m < 0.04
+    assert fixed["A"].after(600).rms_m < 1.5
+    assert min(misses.within for misses in (*fixed.values(), floating["relative"])) >= 0.95
+    assert results[20].relative.fixed >= 10
+    assert not formation.warnings
+
+
+def test_attitude_matters(quiet, tmp_path):
+    unturned = {"formation": {"a": {"attitude": None}}}
+    assert filtered(quiet, tmp_path, **unturned)[2]["relative"].after(900).rms_m > 0.05
+
+
+def test_close_burns_are_merged_and_estimated(burning, tmp_path):
+    formation, _, misses = filtered(burning, tmp_path)
+    (burn,) = formation.sides[0].burns()
+    true_mps = np.sum([one["delta_v_mps"] for one in BURNS], axis=0)
+    told_mps, left_mps = (
+        np.linalg.norm(v - true_mps) for v in (burn.commanded_mps, burn.estimated_mps)
+    )
+    assert left_mps < told_mps / 20
+    assert misses["relative"].after(300).worst_m < 0.02
+    assert not formation.warnings
+
+
+def test_it_survives_a_burn_that_it_was_not_told_of(burning, tmp_path):
+    misses = filtered(burning, tmp_path, formation={"a": {"burns": None}})[2]
+    assert misses["relative"].after(1200).worst_m < 0.02
+    assert misses["A"].after(1200).rms_m < 2.0
+
+
+def test_the_predictor_adds_burns_that_the_filter_has_not_seen(burning, tmp_path):
+    formation, pairs = prepare(burning, tmp_path, 7)
+    steps = []
+    for pair in pairs[:-1]:
+        formation.step(pair)
+        steps += filter(None, [formation.predictors()])
+    series = predicted(steps, 1.0)
+    times_s = series.times_s + (series.start - burning[0].scenario.start_time)
+    assert np.diff(times_s) == pytest.approx(1.0)
+    errors_m = np.abs(series.values[:, 6:9] - true_relative(burning, times_s)[:, :3]).max(axis=1)
+    assert errors_m[(times_s > 300) & (times_s < 900)].max() < 0.005
+    assert errors_m[times_s > 900].max() < 0.15  # the first burn alone makes 0.5 m in that step
+    assert np.abs(series.values[:, :3] - burning[0].ecef(times_s)[:, :3])[600:].max() < 3.0
+
+
+def test_unflagged_slips_blunders_and_an_outage(quiet, tmp_path):
+    def spoil(number, a, b):
+        if 25 <= number < 33:
+            return a, None
+        for epoch, since, column in ((a, 12, 2), (b, 18, 5), (b, 33, 0)):
+            if epoch and number >= since:
+                chosen = slipped.setdefault(
+                    since, epoch.rows["sat"][column :: 1 if since == 33 else 99]
+                )
+                for cycles, sat in enumerate(chosen, 1):
+                    epoch.rows["carrier_cycles"][epoch.rows["sat"] == sat] += cycles
+        if number % 7 == 6 and b:
+            b.rows["pseudorange_m"][3] += 300.0
+        return a, b
+
+    slipped = {}
+    formation, results, misses = filtered(quiet, tmp_path, spoil)
+    assert misses["relative"].after(300).worst_m < 0.05
+    assert misses["relative"].after(1200).rms_m < 0.003
+    assert misses["relative"].within >= 0.95
+    assert formation.sides[1].rows()[1] >= 5
+    assert results[-3].relative.fixed >= 10
+
+
+def test_a_carrier_with_a_doubt_of_half_a_cycle_stays_float(quiet, tmp_path):
+    def spoil(number, a, b):
+        if b:
+            odd = np.array([int(sat[1:]) % 4 == 0 for sat in b.rows["sat"]])
+            b.rows["carrier_cycles"][odd] += 0.5
+            b.rows["flags"][odd] |= int(Flag.HALF_CYCLE)
+        return a, b
+
+    _, results, misses = filtered(quiet, tmp_path, spoil)
+    assert 4 <= results[20].relative.fixed < results[20].relative.common - 1
+    assert misses["relative"].after(300).rms_m < 0.005
+
+
+def test_it_carries_on_with_no_satellite_in_common(quiet, tmp_path):
+    def spoil(number, *pair):
+        if number < 20 or not all(pair):
+            return pair
+        return [
+            replace(epoch, rows=epoch.rows[[int(sat[1:]) % 2 == n for sat in epoch.rows["sat"]]])
+            for n, epoch in enumerate(pair)
+        ]
+
+    _, results, misses = filtered(quiet, tmp_path, spoil)
+    assert results[-3].relative.common == 0
+    assert misses["relative"].after(900).worst_m < 0.1
+    assert misses["relative"].within >= 0.95
+
+
+def test_epochs_that_differ_by_a_third_of_a_second(tmp_path):
+    crafts = prisma(b={"clock": {"oscillator": "tcxo", "offset_s": 0.33, "ppm": 3}})
+    misses = filtered(crafts, tmp_path)[2]["relative"]
+    assert misses.after(300).rms_m < 0.01
+    assert misses.within >= 0.95
+
+
+def test_two_systems_over_a_baseline_of_200_km(tmp_path):
+    far = {"trajectory": {"elements": {"mean_anomaly_deg": 1.6}}}
+    crafts = prisma(b=far, signal=["L1CA", "E1", "E5A"], errors={"vtec_tecu": 40})
+    misses = filtered(crafts, tmp_path)[2]["relative"]
+    assert misses.after(600).rms_m < 0.15
+    assert misses.within >= 0.95
+
+
+def test_the_hold_keeps_150_m_and_its_control_is_followed(tmp_path):
+    mission = find_mission("proba3-weak").changed(observables={"interval_s": 300}, duration_s=36000)
+    crafts = fly(mission)
+    apart_m = np.linalg.norm(true_relative(crafts, np.arange(28100.0, 36000, 500))[:, :3], axis=1)
+    assert apart_m == pytest.approx(150.0, abs=0.05)
+    misses = filtered(crafts, tmp_path)[2]["relative"].after(30000)
+    assert misses.worst_m < 0.5
+    assert misses.within >= 0.95
+
+
+def test_pairing_takes_each_epoch_once_with_its_nearest():
+    def epochs(*times_s):
+        return [Epoch(GpsTime(1000) + time_s, np.empty(0, MEASUREMENT)) for time_s in times_s]
+
+    pairs = paired(epochs(0, 1, 2, 3, 10), epochs(1.9, 7, 10.4, 12))
+    found = [tuple(e and round(e.time - GpsTime(1000), 1) for e in pair) for pair in pairs]
+    assert found == [(0, None), (1, None), (2, 1.9), (3, None), (None, 7), (10, 10.4), (None, 12)]
