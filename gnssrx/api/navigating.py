@@ -52,7 +52,8 @@ def navigate(
     """Write the folder that ``gnssrx navigate`` writes, and return its summary."""
     path, folder = Path(observations), Path(output)
     path = path / "run.h5" if path.is_dir() else path
-    stated, decoded, notes = merge_settings(NavigateSettings, settings), "", []
+    stated, decoded = merge_settings(NavigateSettings, settings), ""
+    notes: list[str] = []
     if not overwrite:  # refuse before the work, not after it
         output_folder(folder, OUTPUT_NAMES, False, [path])
     if is_run_file(path):
@@ -105,7 +106,7 @@ def navigate(
         "warnings": warnings,
         "notes": notes,
     }
-    given = [path, *stated.nav, *stated.sp3, *filter(None, [stated.prior])]
+    given: list[Path] = [path, *stated.nav, *stated.sp3, *filter(None, [stated.prior])]
     output_folder(folder, _own_names(folder, given), overwrite, given)
     write_solutions(folder / "solution.csv", solutions)
     if stated.inertial:

@@ -77,7 +77,7 @@ class Ephemerides:
             walk_m2ps = np.where(
                 known, self.precise.walk_m2ps[rows] + _PRECISE_WALK_M2PS, walk_m2ps
             )
-            delay_sigma_m = (known & np.isnan(delays_s)) * _GROUP_DELAY_SIGMA_M
+            delay_sigma_m = np.where(known & np.isnan(delays_s), _GROUP_DELAY_SIGMA_M, 0.0)
             issues = tuple(None if k else i for k, i in zip(known.tolist(), issues, strict=True))
         return Sky(time, states, sigma_m, walk_m2ps, delay_sigma_m, issues, sky.klobuchar)
 

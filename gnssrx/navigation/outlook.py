@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
 from gnssrx.core.records import Detection, Prediction, Solution
@@ -125,7 +126,9 @@ class Outlook:
         signals, self.surprised = np.nonzero(chosen)[1], outcome.surprising
         self.contradicting = {keys[n][0] for n in signals[~outcome.used]}
         ranged = {
-            keys[n][0]: n for n in np.flatnonzero(chosen[0]) if keys[n][0] not in self.contradicting
+            keys[n][0]: n
+            for n in np.flatnonzero(chosen[0]).tolist()
+            if keys[n][0] not in self.contradicting
         }
         self.agreeing = {sat for sat, _ in keys} - self.contradicting
         self._dops = ranging.dilution(model.paths, list(ranged.values()))
@@ -266,7 +269,7 @@ class Outlook:
             )  # the last: the satellite's, which is taken as Kepler's
         )
 
-    def _visible(self, model: _Model, moon_m: Floats) -> Floats:
+    def _visible(self, model: _Model, moon_m: Floats) -> NDArray[np.bool_]:
         pos_m, paths = self._estimate.mean[:3], model.paths
         place_m, _, time_s = self._spreads()
         margin_m = 3.0 * (place_m + _SKY_SPEED_MPS * time_s + model.sky.sigma_m)

@@ -49,7 +49,7 @@ class PreciseOrbits:
         if self._fitted is None or self._fitted[0] != left:
             begin = max(min(left - _NODES // 2, end - _NODES), first)
             nodes = slice(begin, min(begin + _NODES, end))
-            scale_s = np.ptp(times[nodes]) / 2
+            scale_s = float(np.ptp(times[nodes])) / 2
             inverse = np.linalg.inv(
                 np.vander((times[nodes] - times[left]) / scale_s, increasing=True)
             )

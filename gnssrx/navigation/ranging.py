@@ -55,7 +55,7 @@ def _move(motion: Floats, time_s: float, out: Floats) -> None:
 
 
 @kernel
-def _dot(a: Floats, i: int, b: Floats, j: int) -> float:
+def _dot(a: Floats, i: np.int64, b: Floats, j: np.int64) -> float:
     return a[i] * b[j] + a[i + 1] * b[j + 1] + a[i + 2] * b[j + 2]
 
 
@@ -71,6 +71,7 @@ def _trace(
     paths: Floats,
 ) -> None:
     spin, c = EARTH_ROTATION_RADPS, SPEED_OF_LIGHT_MPS
+    # Plain literals would have `_dot` compiled once for each pair.
     pos, vel, acc, jerk = np.int64(0), np.int64(3), np.int64(6), np.int64(9)
     start, here, sat, sent, ray = work[0], work[1], work[2], work[3], work[4]
     for i in range(12):

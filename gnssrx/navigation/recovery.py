@@ -1,7 +1,9 @@
 """Keeps a filter on its measurements through clock jumps, burns and unknown forces."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
 from statistics import median
 
 import numpy as np
@@ -12,7 +14,8 @@ from gnssrx.navigation.craft import Craft
 from gnssrx.navigation.estimate import GATE, Outcome, Rows
 from gnssrx.navigation.linearisation import add_correction
 from gnssrx.navigation.measurements import Measured
-from gnssrx.navigation.observations import CARRIER
+from gnssrx.navigation.observations import CARRIER, CODE, RATE
+from gnssrx.orbit.geodesy import Floats
 
 PATIENCE = 3  # epochs: too few satellites to vouch for each other must insist this long
 
@@ -30,6 +33,8 @@ _CLOCK_JUMPS = (
 )
 # In `Outcome.cost`, where one outlier costs 25.
 _BURN_PRICE, _DISPLACEMENT_PRICE, _CLOCK_PRICE = 30.0, 35.0, 45.0
+_NOISY_KINDS, _NOISIER, _NOISE_PRICE = ((CODE,), (CODE, CARRIER), (RATE,)), (40.0, 2e3), 20.0
+_NOISE_WITNESSES = 6  # fewer satellites cannot tell noise from motion
 _SUSPECT_EPOCHS = 10
 _MEMORIES = (0.8, 0.98)  # by epoch, of the sums of velocity corrections
 _DRIFT_CHI2 = 36.0  # on three degrees of freedom: by chance once in ten million
@@ -74,7 +79,7 @@ class Recovery:
         return True
 
     def update(self, rows: Measured, may_burn: bool) -> Outcome:
-        """Update under the likeliest story: all is well, a burn, divergence or a clock step."""
+        """Update under the likeliest story: nothing, a burn, divergence, the clock, or noise."""
         craft, estimate = self._craft, self._craft.filter.estimate
         if craft.settings.method == "trajectory-published":  # it has no such safeguards
             estimate.accept(outcome := estimate.trial(rows, gate=1e9))
@@ -102,15 +107,23 @@ class Recovery:
                     before, estimate.root, outcome.step, speed, memory, self._sums[n]
                 )
                 if chi2 > _DRIFT_CHI2 and self._drift is None:
-                    self._drift = 3.0 * math.hypot(*self._sums[n, 3]), max(self._spans_s[n], 1.0)
+                    spread = estimate.covariance(slice(speed, speed + 3))
+                    self._drift = _implied_mps(self._sums[n], spread), max(self._spans_s[n], 1.0)
         self._last = time
         return outcome
 
     def loosen(self) -> None:
         """Corrections that keep pointing one way show a force too small to fail the gate."""
         if self._drift is not None:
-            estimate = self._craft.filter.estimate
-            estimate.disturb(self._craft.body.manoeuvre(estimate, *self._drift))
+            craft, estimate, (sigma_mps, span_s) = (
+                self._craft,
+                self._craft.filter.estimate,
+                self._drift,
+            )
+            # Far out, the clock has by now taken up the part along the line to Earth.
+            clock = np.zeros((2, len(estimate)))
+            clock[:, craft.clock.states(estimate)] = np.diag([sigma_mps * span_s / 2, sigma_mps])
+            estimate.disturb(np.vstack([craft.body.manoeuvre(estimate, sigma_mps, span_s), clock]))
             self._sums[:], self._spans_s = 0.0, [0.0] * len(_MEMORIES)
 
     def _failed(self, rows: Measured, outcome: Outcome, carriers: bool) -> set[str]:
@@ -125,34 +138,63 @@ class Recovery:
         return len(failed) >= min(count, 2 if hint or count < 6 else count / 3)
 
     def _explain(self, rows: Measured, outcome: Outcome, may_burn: bool) -> Outcome:
-        craft, estimate = self._craft, self._craft.filter.estimate
-        span_s = max(abs(craft.filter.time - self._agreed), 0.01)
-        stories = [
-            (_BURN_PRICE, "burn", craft.body.manoeuvre(estimate, sigma_mps, span_s))
-            for sigma_mps in (_BURNS_MPS if may_burn else ())
-        ]
-        for sigmas in _DISPLACEMENTS if may_burn else ():
-            noise = np.zeros((6, len(estimate)))
-            noise[:, craft.body.states(estimate)] = np.diag(np.repeat(sigmas, 3))
-            stories.append((_DISPLACEMENT_PRICE, "displacement", noise))
-        for offset_m, drift_mps in _CLOCK_JUMPS:
-            noise = np.zeros((2, len(estimate)))
-            spread = [[offset_m + drift_mps * span_s, 0.0], [0.0, drift_mps]]
-            noise[:, craft.clock.states(estimate)] = spread
-            stories.append((_CLOCK_PRICE, "clock", noise))
-        cost, cause = outcome.cost, ""
-        for price, name, noise in stories:
-            if (other := estimate.trial(rows, noise)).cost + price < cost:
-                cost, cause, outcome = other.cost + price, name, other
-        size_mps = math.hypot(*outcome.step[craft.body.states(estimate)][3:])
+        estimate, kept = self._craft.filter.estimate, rows.kinds != CARRIER
+        cause, outcome = self._likeliest(rows, outcome, may_burn)
+        carriers = np.count_nonzero(~kept)
+        if 0 < carriers < 2 * np.count_nonzero(~outcome.used & (rows.kinds != RATE)):
+            # No story fits: the carriers have slipped together, and any that fit do so by chance.
+            sources = tuple(sat for sat, keep in zip(rows.sources, kept, strict=True) if keep)
+            parts = rows.design, rows.misfit, rows.variance, rows.kinds
+            design, misfit, variance, kinds = (part[kept] for part in parts)
+            rest = Measured(design, misfit, variance, kinds, sources)
+            cause, outcome = self._likeliest(rest, estimate.trial(rest), may_burn)
+            used, residual, spread = np.zeros_like(kept), np.zeros(len(kept)), rows.variance.copy()
+            used[kept], residual[kept], spread[kept] = (
+                outcome.used,
+                outcome.residual,
+                outcome.spread,
+            )
+            outcome = replace(outcome, used=used, residual=residual, spread=spread)
+
+        change = outcome.step[self._craft.body.states(estimate)]
+        size_m, size_mps = math.hypot(*change[:3]), math.hypot(*change[3:])
         if cause == "burn" and size_mps > _NOTABLE_MPS:
             self._say(cause, f"the velocity changed unannounced, by {size_mps:.2g} m/s at first")
         elif cause == "displacement":
-            size_m = math.hypot(*outcome.step[craft.body.states(estimate)][:3])
             self._say(cause, f"the filter had diverged by about {size_m:.3g} m, and has recovered")
         elif cause == "clock":
             self._say(cause, "the receiver's clock is less steady, or further off, than was stated")
         return outcome
+
+    def _likeliest(self, rows: Measured, plain: Outcome, may_burn: bool) -> tuple[str, Outcome]:
+        estimate, tried = self._craft.filter.estimate, [(plain.cost, "", plain)]
+        for price, cause, noise in self._stories(may_burn):
+            outcome = estimate.trial(rows, noise)
+            tried.append((outcome.cost + price, cause, outcome))
+        noisy = len(set(rows.sources)) >= _NOISE_WITNESSES
+        for kinds, factor in product(_NOISY_KINDS, _NOISIER if noisy else ()):
+            chosen = np.isin(rows.kinds, kinds)
+            outcome = estimate.trial(replace(rows, variance=rows.variance * factor**chosen))
+            # Residuals that are large for their spread teach the measurement model the level.
+            outcome = replace(outcome, spread=outcome.spread / _NOISIER[0] ** chosen)
+            tried.append((outcome.cost + _NOISE_PRICE, "noise", outcome))
+        return min(tried, key=lambda story: story[0])[1:]
+
+    def _stories(self, may_burn: bool) -> Iterator[tuple[float, str, Floats]]:
+        craft, estimate = self._craft, self._craft.filter.estimate
+        span_s = max(abs(craft.filter.time - self._agreed), 0.01)
+        for sigma_mps in _BURNS_MPS if may_burn else ():
+            yield _BURN_PRICE, "burn", craft.body.manoeuvre(estimate, sigma_mps, span_s)
+        for sigmas in _DISPLACEMENTS if may_burn else ():
+            noise = np.zeros((6, len(estimate)))
+            noise[:, craft.body.states(estimate)] = np.diag(np.repeat(sigmas, 3))
+            yield _DISPLACEMENT_PRICE, "displacement", noise
+        for offset_m, drift_mps in _CLOCK_JUMPS:
+            noise = np.zeros((2, len(estimate)))
+            noise[:, craft.clock.states(estimate)] = np.diag(
+                [offset_m + drift_mps * span_s, drift_mps]
+            )
+            yield _CLOCK_PRICE, "clock", noise
 
     def _blame(self, rows: Measured, failed: set[str]) -> None:
         if not failed and not self._failures:
@@ -175,3 +217,10 @@ class Recovery:
         if cause not in self._warned or abs(time - self._warned[cause]) >= _QUIET_S:
             self._warn(f"{text}, at {time.to_calendar():%Y-%m-%d %H:%M:%S} GPS time")
         self._warned[cause] = time
+
+
+def _implied_mps(sums: Floats, spread: Floats) -> float:
+    """The error of velocity behind `add_correction`'s sum: a stiff filter corrects little of it."""
+    total, taken = sums[3], sums[:3] + np.tril(sums[:3], -1).T
+    stiffness = (total @ spread @ total) / max(total @ taken @ total, 1e-60)
+    return math.hypot(*total) * min(max(3.0, 2.0 * stiffness), 1e4)

@@ -19,13 +19,15 @@ class FilterSettings(Settings):
     carrier: bool = True
     landed: bool = False  # at rest on the Moon
     antenna_offset_m: tuple[_Offset, _Offset, _Offset] = (0.0, 0.0, 0.0)  # radial, along, normal
-    gravity_degree: int = Field(70, ge=0, le=70)
-    area_to_mass_m2pkg: float = Field(0.01, ge=0, le=100)
-    acceleration_sigma_mps2: float = Field(0.0, ge=0, le=100)  # of venting and thrusters
+    gravity_degree: int = Field(default=70, ge=0, le=70)
+    area_to_mass_m2pkg: float = Field(default=0.01, ge=0, le=100)
+    acceleration_sigma_mps2: float = Field(default=0.0, ge=0, le=100)  # of venting and thrusters
     clock_noise: tuple[_Noise, _Noise] | None = None  # h0 and h-2; None: those of the oscillator
-    ephemeris_sigma_m: float | None = Field(None, ge=0, le=1e4)  # None: from the source
-    ionosphere_sigma_m: float = Field(1.0, ge=0, le=100)  # at L1, to the zenith from 450 km
-    ionosphere_mask_m: float = Field(1e6, ge=0, le=2e7)  # the height below which a ray is in it
+    ephemeris_sigma_m: float | None = Field(default=None, ge=0, le=1e4)  # None: from the source
+    ionosphere_sigma_m: float = Field(default=1.0, ge=0, le=100)  # at L1, to the zenith from 450 km
+    ionosphere_mask_m: float = Field(
+        default=1e6, ge=0, le=2e7
+    )  # the height below which a ray is in it
 
     @field_validator("antenna_offset_m", mode="before")
     @classmethod

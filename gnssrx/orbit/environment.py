@@ -80,8 +80,8 @@ def _table(first_day: int, last_day: int) -> Floats:
     import erfa
 
     gps_s = np.arange(
-        first_day * _DAY_S - 2 * _NODE_S, (last_day + 1) * _DAY_S + 3 * _NODE_S, _NODE_S, np.float64
-    )
+        first_day * _DAY_S - 2 * _NODE_S, (last_day + 1) * _DAY_S + 3 * _NODE_S, _NODE_S
+    ).astype(np.float64)
     table = np.empty((len(gps_s), COLUMNS))
     table[:, SINCE_J2000] = gps_s - _J2000_GPS_S
     whole, rest_s = np.divmod(table[:, SINCE_J2000], _DAY_S)

@@ -129,7 +129,7 @@ def accelerate(
     row, turn, local = work[6], out[BY_PUSH:BY_DRAG], work[7]
     for i in range(PARTIALS):
         out[i, 0] = out[i, 1] = out[i, 2] = 0.0
-    interpolate(table, time_s, np.int64(0), row)
+    interpolate(table, time_s, np.int64(0), row)  # type: ignore[arg-type]
     fill_rotation(table, time_s, row, turn)
     x, y, z = state[0], state[1], state[2]
     radius_m = math.sqrt(x * x + y * y + z * z)
@@ -177,7 +177,7 @@ def accelerate(
     light *= _SOLAR_FORCE_N / math.sqrt(sun[0] ** 2 + sun[1] ** 2 + sun[2] ** 2) ** 3
 
     if near_moon:
-        interpolate(table, time_s, np.int64(1), local)
+        interpolate(table, time_s, np.int64(1), local)  # type: ignore[arg-type]
         local[0], local[1], local[2] = mx, my, mz
         for i in range(3):
             local[3 + i] = state[3 + i] - local[MOON + i]

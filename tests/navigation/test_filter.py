@@ -98,14 +98,15 @@ def test_recovers_from_an_unannounced_burn(size_mps, duration_s):
     assert size_mps < 1 or "velocity changed unannounced" in warnings
 
 
-def test_learns_that_the_noise_is_ten_times_what_the_signal_levels_suggest():
-    flight = Flight("leo", 600, observables={"code_m": 5.0})
+def test_learns_that_the_noise_is_far_above_what_the_signal_levels_suggest():
+    flight = Flight("leo", 600, observables={"code_m": 10.0})
     epochs = flight.epochs()
     for epoch in epochs:
         epoch.rows["pseudorange_sigma_m"] = np.nan
     navigator = flight.navigator()
     solutions = navigator.solve(epochs)
-    assert flight.misses_m(solutions[-10:]).max() < 5
+    assert flight.misses_m(solutions[-10:]).max() < 10
+    assert navigator.take_warnings() == []
     assert navigator.rows[1] < 0.03 * navigator.rows[0]
 
 

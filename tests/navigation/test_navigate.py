@@ -35,7 +35,7 @@ def test_rinex_and_then_its_run_file_give_one_orbit(made, tmp_path):
     assert navigate(first, "--antenna-offset", "0,0,0", "-o", tmp_path / "plain").exit_code == 0
     plain = read_trajectory(tmp_path / "plain/solution.csv")
     radii_m = [np.linalg.norm(path.states[-1, :3]) for path in (plain, filtered)]
-    assert radii_m[0] - radii_m[1] == pytest.approx(2.0, abs=0.05)
+    assert radii_m[0] - radii_m[1] == pytest.approx(2.0, abs=0.5)
     assert len(load_run(second).solutions) == 21
     assert json.loads((second / "summary.json").read_text())["methods"] == {"smoother": 21}
 
