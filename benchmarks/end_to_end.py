@@ -4,7 +4,8 @@
     python benchmarks/end_to_end.py moon-weak
     python benchmarks/end_to_end.py perigee
 
---unaided adds a receiver that gets no prior, ephemerides or aiding, on the same samples.
+--unaided adds a receiver that gets no prior, ephemerides or aiding, on the same samples. To save
+hours of blind search it is told which satellites ever pass 13 dB-Hz, which can only favour it.
 """
 
 import argparse
@@ -27,7 +28,7 @@ from gnssrx.simulation.streams import sample_streams
 from gnssrx.simulation.world import World
 
 GNSSRX = str(Path(sys.executable).with_name("gnssrx"))
-UNAIDED = 'oscillator = "ocxo"\nsignal = "L1CA"\ncn0 = 15\n[run]\naiding = false\n'
+UNAIDED = 'oscillator = "ocxo"\nsignal = "L1CA"\ncn0 = 15\nsat = "{}"\n[run]\naiding = false\n'
 
 
 def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
@@ -70,7 +71,9 @@ def main() -> None:
         configs = {"as configured": write_truth_and_assistance(world, folder)}
         if arguments.unaided:
             configs["unaided"] = folder / "unaided.toml"
-            configs["unaided"].write_text(UNAIDED)
+            times_s = np.arange(0.0, scenario.duration_s, 10.0)
+            sats = [link.sat for link in stream.links if link.cn0_dbhz(times_s).max() > 13.0]
+            configs["unaided"].write_text(UNAIDED.format(",".join(sats)))
         options = ["--format", band.format, "--sample-rate", str(band.sample_rate_hz)]
         options += ["--buffer", "60", "--overwrite"]
         started_s = time.perf_counter()

@@ -20,7 +20,7 @@ from gnssrx.signals.catalog import signal_of
 from gnssrx.signals.signal import Signal
 
 # Share of a core that one signal and level may take for repeats, by how well the sky is covered.
-_SHARE_CONTENT, _SHARE_HUNGRY = 0.003, 0.05
+_SHARE_CONTENT, _SHARE_HUNGRY, _SHARE_MOST = 0.003, 0.05, 0.3
 _ENOUGH_SATS = 6
 _REPEAT_S = (5.0, 600.0)
 _JOB_S = 2.0  # a sweep is cut into jobs this long, so that each find helps the next
@@ -203,7 +203,8 @@ class Schedule:
         if not sweep.waiting:
             dwell_s = max((plan.dwell_s for _, plan in taken), default=0.0)
             repeat_s = min(max(sweep.spent_s / share, _REPEAT_S[0], dwell_s), _REPEAT_S[1])
-            sweep.due_s, sweep.spent_s = time_s + repeat_s, 0.0
+            sweep.due_s = time_s + max(repeat_s, sweep.spent_s / _SHARE_MOST)
+            sweep.spent_s = 0.0
             sweep.blind, sweep.aided = False, aided
             self._fruitless |= bool(last and aided and sweep.signal is self._primary)
         if not taken:
