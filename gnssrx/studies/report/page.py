@@ -23,6 +23,7 @@ figure>b{display:block;font-size:14px}figcaption{font-size:13px;color:#556}
 .charts{display:flex;flex-wrap:wrap;gap:4px 16px}
 .charts>svg,img{max-width:100%;height:auto;font-size:11.5px}
 .frame{fill:none;stroke:#99a}.grid{stroke:#e6e8ee;fill:none}
+.marks~text{paint-order:stroke;stroke:#fff;stroke-width:3px}
 .marks{stroke-linecap:round;stroke-linejoin:round}
 .marks path:has(title):hover{filter:drop-shadow(0 0 6px #000)}
 .key{font-size:12px}.key span{white-space:nowrap;margin-right:10px;display:inline-block}

@@ -33,7 +33,7 @@ def _page(folder: Path, summary: dict[str, Any]) -> Page:
         f"{100 * summary['fixed_share']:.0f} % of the epochs.",
         "Each spacecraft has its own report in the folders a and b.",
     ]
-    page.concerns += summary["warnings"]
+    page.concerns += summary["warnings"] + summary["notes"]
     page.section("Relative position")
     time = TimeAxis.spanning("the first epoch", 0.0, times_s[-1])
     names = ("up", "east", "north") if summary["on_ground"] else _AXES

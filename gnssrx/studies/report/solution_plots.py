@@ -20,6 +20,7 @@ from gnssrx.studies.report.chart import (
     TimeAxis,
     extremes,
     round_up,
+    stretches,
 )
 from gnssrx.studies.report.digest import Digest, by_signal, middle, rms
 from gnssrx.studies.report.geometry import Errors, Frame
@@ -28,7 +29,7 @@ from gnssrx.studies.report.page import Page, length, listed, number
 EARTH_FILL = "#dcebf7"
 _POINTS = 700  # of a curve
 _LEAST_INSIDE = 0.95  # the share of errors within 3σ, on each axis; a Gaussian has 0.997
-_MISFIT_SIGMAS = 5.0
+_MISFIT_SIGMAS, _MISFIT_EPOCHS = 5.0, 3  # on end, so that a lone outlier is no news
 _JUMP = 0.15  # directions further apart than this share of the view's radius are not joined
 _SAME_DISTANCE = 0.3
 _LABELS = 16  # of more satellites, only those of the last epoch are named
@@ -131,15 +132,15 @@ def add_residuals(page: Page, digest: Digest, seen: Table, time: TimeAxis) -> No
         caption = f"Measured less modelled: half lie within {number(middle(sizes))} {label}."
         caption += " Larger ones stand on the edge." * bool((sizes > reach).any())
         page.figure(title, chart, caption, digest.colours)
-    misfits = [
-        f"{digest.label(key)} ({length(middle(np.abs(rows['code_m'])))})"
-        for key, rows in signals.items()
-        if middle(np.abs(rows["code_m"] / rows["code_sigma_m"])) > _MISFIT_SIGMAS
-    ]
+    misfits = []
+    for key, rows in signals.items():
+        far = np.abs(rows["code_m"]) > _MISFIT_SIGMAS * rows["code_sigma_m"]
+        if np.diff(stretches(far)).max(initial=0) >= min(_MISFIT_EPOCHS, len(rows)):
+            misfits.append(f"{digest.label(key)} ({length(middle(np.abs(rows['code_m'][far])))})")
     if misfits:
         page.concerns.append(
             f"the pseudoranges of {listed(misfits)} lie over {_MISFIT_SIGMAS:.0f}σ from the "
-            "solution: a wrong ephemeris, a false lock, the ionosphere, or a wrong solution"
+            "solution for a time: a wrong ephemeris, a false lock, the ionosphere, or a wrong fix"
         )
 
 
