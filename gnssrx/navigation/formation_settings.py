@@ -16,17 +16,17 @@ class MemberSettings(Settings):
     """One of the two spacecraft. None: as the top-level keys and ``[filter]`` say."""
 
     prior: Path | None = None
-    area_to_mass_m2pkg: float | None = Field(None, ge=0, le=100)
+    area_to_mass_m2pkg: float | None = Field(default=None, ge=0, le=100)
     antenna_offset_m: Offset | None = None  # on body axes if there is an attitude
     attitude: Path | None = None
     burns: Path | None = None
     control: Path | None = None
-    thrust_error: float = Field(0.1, ge=0, le=10)  # σ, as a share of what the files say
+    thrust_error: float = Field(default=0.1, ge=0, le=10)  # σ, as a share of what the files say
 
 
 class FormationSettings(Settings):
     fix_integers: bool = True
-    predict_interval_s: float | None = Field(None, ge=0.1, le=60)  # None: no predicted.csv
+    predict_interval_s: float | None = Field(default=None, ge=0.1, le=60)  # None: no predicted.csv
     a: MemberSettings = MemberSettings()
     b: MemberSettings = MemberSettings()
 
@@ -38,7 +38,7 @@ class SensorSettings(Settings):
     accelerometer_noise_ug_rthz: Positive = 20.0
     gyro_bias_degph: Positive = 0.002
     gyro_noise_deg_rth: Positive = 0.002
-    scale_error_ppm: float = Field(100.0, ge=0, le=1e5)  # and coupling between axes
+    scale_error_ppm: float = Field(default=100.0, ge=0, le=1e5)  # and coupling between axes
     star_tracker_arcsec: tuple[Positive, Positive, Positive] = (6.0, 6.0, 40.0)  # about x, y, z
 
 

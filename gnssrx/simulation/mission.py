@@ -25,7 +25,7 @@ class SpacecraftSettings(Settings):
     yaw_degps: float = Field(
         0.0, ge=-5, le=5
     )  # of the body from the orbit's axes, about the radial
-    thrust_error: float = Field(0.1, ge=0, le=1)  # σ of what the filter is told, as a share
+    thrust_error: float = Field(default=0.1, ge=0, le=1)  # σ of what the filter is told, as a share
 
 
 class HoldSettings(Settings):
@@ -47,8 +47,8 @@ class HoldSettings(Settings):
 class SensorTruth(Settings):
     """The sensors as they are. The filter is told only their grade."""
 
-    rate_hz: float = Field(50.0, ge=1, le=1000)
-    star_interval_s: float = Field(1.0, ge=0.1)
+    rate_hz: float = Field(default=50.0, ge=1, le=1000)
+    star_interval_s: float = Field(default=1.0, ge=0.1)
     grade: SensorSettings = SensorSettings()  # gives the white noise
     accelerometer_bias_ug: Vector = _ZERO
     accelerometer_coupling_ppm: Matrix = (_ZERO, _ZERO, _ZERO)

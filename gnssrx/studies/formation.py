@@ -100,7 +100,8 @@ def told(
 ) -> dict[str, Any]:
     """Write the spacecraft's files, and return the settings that `navigate` is given."""
     steady = all(craft.scenario.clock.oscillator != "tcxo" for craft in crafts)
-    stated = {"oscillator": "ocxo" if steady else "tcxo"} | crafts[0].scenario.receiver
+    stated: dict[str, Any] = {"oscillator": "ocxo" if steady else "tcxo"}
+    stated |= crafts[0].scenario.receiver
     if sensors is not None:
         offset = {"antenna_offset_m": crafts[0].own.antenna_offset_m}
         inertial = sensors.write(folder, seed) | stated.get("inertial", {})
