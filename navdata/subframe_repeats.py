@@ -90,6 +90,10 @@ def _change_nats(rows: Soft) -> Soft:
 def _aligned(code: SubframeCode, llr: Soft, hazard: Soft) -> Soft:
     """True LLRs with the carrier's sign taken out; axes: repeat, subframe, word, symbol."""
     rows = align_repeats(llr, hazard, MAX_LLR * code.anchors, code.body)[..., code.body]
+    # Noise in one repeat can pass for slips in another, and turning part of a word over can make
+    # another word of it. So a word in which the sign seems to change is not used.
+    turned = rows * llr[..., code.body]
+    rows[(turned > 0).any(axis=-1) & (turned < 0).any(axis=-1)] = 0.0
     agreement = np.abs(llr[..., code.body]) * np.sign(rows) * np.sign(rows.sum(axis=0))
     return rows * calibrate(agreement)[..., None]
 

@@ -134,3 +134,14 @@ def test_a_change_in_mid_frame_is_not_mixed_in(data):
     llr[205:240] = llr[1770:1800] = 0.0  # the old issue number, and the new clock
     llr[1800:] = 0.0
     assert verdict(data, "G13", UPLOAD - 1500, llr).ephemerides == 0
+
+
+def test_noise_in_one_repeat_does_not_turn_over_part_of_another(data):
+    """A short unnoticed outage once looked like slips in the next, far stronger, frame."""
+    random = np.random.default_rng(8)
+    for _ in range(40):
+        llr = noisy(data, "G05", FRAME, 50, 30.0, random)
+        llr[1500:] *= 18.0
+        llr[722:729] = 20.0 * random.standard_normal(7)
+        llr[100:300] = 0.0  # so that the first frame is not enough
+        verdict(data, "G05", FRAME, llr, to_the_end=True)
