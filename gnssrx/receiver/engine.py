@@ -30,6 +30,7 @@ _BEHIND_S = 0.5  # a live backlog at which searches pause
 _WAITING_COST_S = 2.0  # with nothing to track, a live stream can wait for this much search
 _MOVED_S = 3e-7  # a signal found this far from its held replica means that samples were lost
 _SAME_DB = 5.0  # much weaker than before, it may be a false alarm
+_SNAPSHOT_S = 6.0  # the filter must not use up the Dopplers of an input this short
 _UNDATED_EPOCHS = 3600
 _TINY_S = 1e-6
 
@@ -77,7 +78,9 @@ class Receiver:
         self._time_s = self._reviewed_s = self._epoch_s = 0.0
         self._flags = Flag(0)
         self._steps_told = self._clock.steps
-        self._solved = self._measured = False
+        self._solved = self._measured = self._ranged = False
+        count = streams[0].sample_count
+        self._snapshot_only = count is not None and count < _SNAPSHOT_S * streams[0].sample_rate_hz
         self._undated: deque[Epoch] = deque(maxlen=_UNDATED_EPOCHS)
         self._events: list[Event] = []
         self._detections: list[Detection] = []
@@ -193,7 +196,12 @@ class Receiver:
         self._reviewed_s = self._time_s
 
     def _solve(self, epoch: Epoch) -> tuple[Solution | None, Solution | None]:
-        fix, solution = self.aiding.step(epoch) if epoch.time else (None, None)
+        self._ranged |= bool(np.isfinite(epoch.rows["pseudorange_m"]).any())
+        if epoch.time is None or (self._snapshot_only and not self._ranged):
+            return None, None
+        fix, solution = self.aiding.step(epoch)
+        if not self._ranged:  # Doppler calibrates the clock, but the position is still the prior's
+            return None, None
         if solution and not self._solved:
             self._solved = True
             self._say("fix", f"first solution, from {solution.satellites} satellites")
@@ -282,7 +290,7 @@ class Receiver:
             self._schedule.found(link, time_s)
         for prediction in job.predictions:  # not strong anywhere else, so it has really faded
             faded = self._links.get((prediction.sat, prediction.signal))
-            if faded is not None and faded.channel.state.present:
+            if faded is not None and faded.heard:
                 faded.settled_dbhz = faded.channel.cn0_dbhz
         if detections:
             self.aiding.check(time_s, [link.as_detection(time_s) for link in self._links.values()])
@@ -316,7 +324,7 @@ class Receiver:
     def _close(self) -> Update:
         snapshot = None
         if not self._solved:
-            present = (link for link in self._links.values() if link.channel.state.present)
+            present = (link for link in self._links.values() if link.heard)
             snapshot = self.aiding.snapshot(
                 self._time_s, [link.as_detection(self._time_s) for link in present]
             )

@@ -32,7 +32,9 @@ class Link:
         self.refuted = False  # the message contradicts the time that the link had
         self.confirmed = False  # by phase lock or by its symbols, and not by the search alone
         self.jammed_s = 0.0  # how long it has lain on a much stronger satellite's spectral line
-        self.since_s = self.present_s = self.sound_s = float(channel.state.time_s)
+        self.shadowed = False  # a much stronger satellite could put such lines on it
+        self.faded = False  # since it was last phase-locked
+        self.present_s = self.sound_s = float(channel.state.time_s)
         self.last_cn0_dbhz = channel.cn0_dbhz
         self.settled_dbhz = channel.cn0_dbhz  # the last C/N0 that needed no checking
         self.prompts = np.zeros(PROMPTS_KEPT, np.complex64)
@@ -43,18 +45,27 @@ class Link:
         self._anchor_steps: int | None = None
 
     @property
+    def heard(self) -> bool:
+        """After a fade, power alone could be a passing line of a stronger satellite."""
+        return bool(self.channel.state.present) and not (self.faded and self.shadowed)
+
+    @property
     def doubted(self) -> bool:
         """A strong signal has fallen at once. If samples were dropped, what is left is a side lobe
         of its code, 21 to 24 dB down, and only a search can tell."""
         fallen = self.channel.cn0_dbhz < self.settled_dbhz - _FALL_DB
-        return self.settled_dbhz > _DOUBT_DBHZ and (fallen or not self.channel.state.present)
+        return self.settled_dbhz > _DOUBT_DBHZ and (fallen or not self.heard)
 
     def review(self, time_s: float) -> list[Record]:
         """Let the channel review, and decode its symbols."""
         channel, s = self.channel, self.channel.state
         self.prompts = channel.recent_sums(PROMPTS_KEPT)
         first, llr = channel.review()
-        if s.present:
+        if not s.present or (self.doubted and not self.faded):
+            self.faded = True
+        elif s.locked and not self.jammed_s:
+            self.faded = False
+        if self.heard:
             self.present_s, self.last_cn0_dbhz = time_s, channel.cn0_dbhz
         if not self.doubted:
             self.settled_dbhz = channel.cn0_dbhz
@@ -72,7 +83,7 @@ class Link:
             self._slips_told = s.slips
             self.decoder.mark_slip()
         # The symbols of a ghost are another satellite's.
-        records = self.decoder.push(np.zeros_like(llr) if self.jammed_s else llr)
+        records = self.decoder.push(llr if self.heard and not self.jammed_s else np.zeros_like(llr))
         of_week, absolute = self.decoder.first_symbol_of_week, self.decoder.first_symbol
         if had_time is not None and of_week != had_time:
             self.refuted, self.origin_ms = True, None
@@ -133,7 +144,7 @@ class Link:
         """One row of `MEASUREMENT`, or None if the channel has nothing of its own to tell."""
         channel, s, signal = self.channel, self.channel.state, self.channel.signal
         reading = channel.read(time_s)
-        if not s.present or self.jammed_s or self.doubted:
+        if not self.heard or self.jammed_s or self.doubted:
             return None
         range_m = range_sigma_m = float("nan")
         if clock is not None and self.origin_ms is not None and isfinite(reading.code_time_s):
@@ -164,8 +175,8 @@ class Link:
 
     def status(self, time_s: float) -> ChannelStatus:
         channel, s = self.channel, self.channel.state
-        state = "phase" if s.locked else "frequency" if s.present else "hold"
-        cn0_dbhz = channel.cn0_dbhz if s.present else float("nan")
+        state = "hold" if not self.heard else "phase" if s.locked else "frequency"
+        cn0_dbhz = channel.cn0_dbhz if self.heard else float("nan")
         doppler_hz, timed = channel.replica_at(time_s)[1], self.origin_ms is not None
         return ChannelStatus(*self.key, state, cn0_dbhz, doppler_hz, timed, self.prompts)
 

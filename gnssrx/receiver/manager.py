@@ -22,6 +22,7 @@ _HOLD_CHIPS, _HOLD_HZ = 0.5, 15.0  # past these σ a replica would miss the sign
 _UNLOCKED_S, _LOCKABLE_DBHZ = 10.0, 30.0
 # A code's cross-correlation has lines 1 kHz apart, 19 dB or more under the signal.
 _LINE_SPACING_HZ, _LINE_HZ, _GHOST_DB, _GHOST_S = 1000.0, 1.0, 18.0, 20.0
+_SKIRT_HZ = 40.0  # symbols spread a line: enough to catch a channel that has lost its own signal
 
 
 class ChannelManager:
@@ -85,28 +86,30 @@ class ChannelManager:
 
     def mark_jammed(self, time_s: float, step_s: float) -> None:
         """Note the links that lie on a spectral line of a much stronger satellite."""
-        links = [link for link in self.links.values() if link.channel.state.present]
-        cn0_dbhz = np.array([link.channel.cn0_dbhz for link in links])
+        links = list(self.links.values())
+        cn0_dbhz = np.array([link.channel.cn0_dbhz * link.channel.state.present for link in links])
         for link, own_dbhz in zip(links, cn0_dbhz, strict=True):
-            signal, jammed = link.channel.signal, False
+            signal, jammed, link.shadowed = link.channel.signal, False, False
             for index in np.flatnonzero(cn0_dbhz > own_dbhz + _GHOST_DB):
                 other = links[index].channel
                 if (other.signal.carrier_hz, other.signal.code_chips) == (
                     signal.carrier_hz,
                     signal.code_chips,
                 ):
+                    link.shadowed = True
                     apart_hz = link.channel.replica_at(time_s)[1] - other.replica_at(time_s)[1]
                     apart_hz -= round(apart_hz / _LINE_SPACING_HZ) * _LINE_SPACING_HZ
-                    jammed |= abs(apart_hz) < _LINE_HZ + 3 * sqrt(link.channel.state.p11)
-            link.jammed_s = link.jammed_s + step_s if jammed else 0.0
+                    width_hz = _SKIRT_HZ if link.faded else _LINE_HZ
+                    jammed |= abs(apart_hz) < width_hz + 3 * sqrt(link.channel.state.p11)
+            link.jammed_s = link.jammed_s + step_s if jammed and link.channel.state.present else 0.0
 
     def reason_to_drop(self, link: Link, time_s: float) -> str | None:
         channel, s = link.channel, link.channel.state
         if link.refuted:
             return "its message contradicts the time that it had"
-        if link.jammed_s > _GHOST_S and not link.decoder.time_is_decoded:
+        if link.jammed_s > _GHOST_S and not link.faded and not link.decoder.time_is_decoded:
             return "it is the cross-correlation of a stronger satellite"
-        if s.present:
+        if link.heard:
             lockable = channel.cn0_dbhz > _LOCKABLE_DBHZ and not s.frequency_only
             if not lockable:
                 link.sound_s = time_s
@@ -127,4 +130,4 @@ class ChannelManager:
 
 
 def needs_aid(link: Link) -> bool:
-    return link.channel.cn0_dbhz < STRONG_DBHZ or not link.channel.state.present
+    return link.channel.cn0_dbhz < STRONG_DBHZ or not link.heard

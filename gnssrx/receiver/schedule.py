@@ -269,7 +269,7 @@ class Schedule:
 
 
 def _known(links: Mapping[Key, Link], time_s: float) -> tuple[Detection, ...]:
-    return tuple(link.as_detection(time_s) for link in links.values() if link.channel.state.present)
+    return tuple(link.as_detection(time_s) for link in links.values() if link.heard)
 
 
 def _cost_s(planned: list[tuple[Prediction, Plan]]) -> float:

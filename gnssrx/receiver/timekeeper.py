@@ -93,7 +93,7 @@ class Timekeeper:
     def transfer(self, time_s: float, predictions: Mapping[Key, Prediction | None]) -> None:
         """Give time to links that lack it, from another signal of the satellite or the filter."""
         for key, link in self._links.items():
-            if link.origin_ms is not None or link.refuted or not link.channel.state.present:
+            if link.origin_ms is not None or link.refuted or not link.heard:
                 continue
             sources = [
                 (other.transmit_time(time_s), _SIBLING_SIGMA_S)

@@ -95,3 +95,18 @@ def test_samples_dropped_unseen_never_give_a_wrong_range(dropped):
 def test_noise_gives_no_measurement():
     updates = receive([synthesize([], 3.0, seed=4)], **NEAR)
     assert [len(update.epoch.rows) for update in updates if update.epoch] == [0, 0, 0]
+
+
+def test_strong_satellites_do_not_revive_one_that_has_set():
+    def level(time_s):
+        return np.where(time_s < 2.3, 36.0, -np.inf)
+
+    signals = [StatedSignal("G04", level, doppler_hz=150.0)]
+    signals += [  # their spectral lines sweep over it
+        StatedSignal(f"G1{n}", 50.0, doppler_hz=1010.0 * n - 1900, doppler_rate_hzps=4.0)
+        for n in range(5)
+    ]
+    updates = receive([synthesize(signals, 14.0, seed=5)], **NEAR)
+    measured_s = [u.time_s for u in updates if u.epoch and "G04" in u.epoch.rows["sat"]]
+    assert measured_s == [1.0, 2.0]
+    assert "faded from 3" in events(updates, "lost")[0].text
