@@ -100,3 +100,11 @@ def test_a_bad_row_is_named(tmp_path, layout, rows, message):
     path.write_text(f"gps_week,tow_s,{','.join(layout.columns)}\n{rows}\n")
     with pytest.raises(GnssrxError, match=message):
         read_series(path, layout)
+
+
+def test_the_demo_takes_a_mission_file(tmp_path):
+    path = tmp_path / "short.toml"
+    path.write_text(shipped_missions()["proba3"].read_text().replace("= 78300", "= 240"))
+    result = gnssrx("demo", path)
+    assert result.exit_code == 0, result.output
+    assert "Error against truth, relative" in result.output
