@@ -34,10 +34,14 @@ CASES = (
 def cpu_s(stream: SampleStream) -> float:
     size = round(READ_S * stream.sample_rate_hz)
     stream.read(0, size)  # loads the kernels
+    starts = range(0, stream.sample_count or 0, size)
+
+    def read_all(some: range) -> int:
+        return sum(stream.read(start, size).shape[1] for start in some)
+
     started = time.process_time()
     with ThreadPoolExecutor(2) as pool:
-        starts = range(0, stream.sample_count or 0, size)
-        count = sum(pool.map(lambda start: stream.read(start, size).shape[1], starts))
+        count = sum(pool.map(read_all, (starts[::2], starts[1::2])))
     assert count == stream.sample_count
     return time.process_time() - started
 

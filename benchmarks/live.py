@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gnssrx.core.files import replacing
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.simulation.output import write_samples
 from gnssrx.simulation.scenario import load_scenario
@@ -41,12 +42,19 @@ def usage(pid: int) -> tuple[float, float]:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK"), resident / 1e6
 
 
+def receive(source: str, output: Path, *options: str) -> subprocess.Popen[bytes]:
+    command = [GNSSRX, "run", source, "--sample-rate", str(RATE_HZ), "-o", str(output), *options]
+    with output.with_suffix(".log").open("w") as log:
+        return subprocess.Popen([*command, "--overwrite"], stdout=log, stderr=log)
+
+
 def stream(samples: Path, length_s: float, output: Path) -> None:
     with socket.create_server(("127.0.0.1", 0)) as server, samples.open("rb") as file:
         url = f"rtltcp://127.0.0.1:{server.getsockname()[1]}?settle=0"
-        options = ["--sample-rate", str(RATE_HZ), "--duration", str(length_s), "-o", str(output)]
-        receiver = subprocess.Popen([GNSSRX, "run", url, *options], stderr=subprocess.DEVNULL)
+        receiver = receive(url, output, "--duration", str(length_s))
+        server.settimeout(120)
         with server.accept()[0] as connection:
+            connection.settimeout(None)
             connection.sendall(b"RTL0" + bytes(8))
             connection.recv(10, socket.MSG_WAITALL)
             started_s, sent_s, minute = time.monotonic(), 0.0, 1
@@ -69,17 +77,19 @@ def stream(samples: Path, length_s: float, output: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10.0)
-    length_s = 60 * parser.parse_args().minutes
+    parser.add_argument("--keep", type=Path, help="folder for results, and samples to use again")
+    arguments = parser.parse_args()
+    length_s = 60 * arguments.minutes
     world = World(load_scenario("leo").changed(duration_s=length_s, band={"format": "ci2"}))
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        with (folder / "samples").open("wb") as file:
-            write_samples(sample_streams(world)[0], "ci2", file.write)
-        options = ["--format", "ci2", "--sample-rate", str(RATE_HZ), "-o", str(folder / "file")]
-        subprocess.run(
-            [GNSSRX, "run", folder / "samples", *options], check=True, capture_output=True
-        )
-        stream(folder / "samples", length_s, folder / "live")
+        folder = arguments.keep or Path(name)
+        folder.mkdir(parents=True, exist_ok=True)
+        samples = folder / f"{length_s:g}s.bin"
+        if not samples.exists():
+            with replacing(samples) as partial, partial.open("wb") as file:
+                write_samples(sample_streams(world)[0], "ci2", file.write)
+        stream(samples, length_s, folder / "live")
+        receive(str(samples), folder / "file", "--format", "ci2").wait()
         print(
             "notes on the live run:",
             json.loads((folder / "live/summary.json").read_text())["notes"],

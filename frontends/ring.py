@@ -14,7 +14,7 @@ from gnssrx.frontends.sources import MAX_FILLED_GAP_S, Bytes, ByteSource
 
 POLL_S = 0.1  # the longest that a transport may block
 _STALL_S = 1.0  # after this silence, a sender that does not count its samples may have lost some
-_DEAD_S = 5.0  # after this silence the connection is made anew
+_LONGEST_TRY_S = 5.0  # a receive or connect that took longer was not running all that time
 _RETRY_S = 0.25
 _PACE_TOLERANCE = 0.1  # of the sample rate, for a sender to count as real time
 _PACE_SLACK_S = 0.5
@@ -209,7 +209,8 @@ class RingSource(ByteSource):
                     transport.connect()
                     self._connected, connected_s = True, silent_s
                 packets = transport.receive()
-                if not packets and not transport.is_pipe and silent_s - connected_s > _DEAD_S:
+                # Half the patience goes to a sender that stalls, and half to a new connection.
+                if not packets and silent_s - connected_s > max(transport.timeout_s / 2, 2.0):
                     raise TimeoutError("nothing arrived")
             except OSError as error:
                 packets, cause = [], f" ({error.strerror or error})"
@@ -217,7 +218,7 @@ class RingSource(ByteSource):
                 transport.disconnect()
                 self._lose(None)
             if not packets:
-                silent_s += min(time.monotonic() - started_s, _DEAD_S)
+                silent_s += min(time.monotonic() - started_s, _LONGEST_TRY_S)
                 if silent_s > transport.timeout_s:
                     raise EOFError(
                         f"no samples for {transport.timeout_s:g} s{cause}: check the sender, or "

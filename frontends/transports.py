@@ -86,6 +86,11 @@ class Tcp(Transport):
             self._socket.listen(1)
         else:
             self._socket = socket.create_connection(self._address, _CONNECT_S)
+        # A peer that vanishes says nothing, but stops answering these probes within 5 s.
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in ("TCP_KEEPIDLE", 2), ("TCP_KEEPINTVL", 1), ("TCP_KEEPCNT", 3):
+            if hasattr(socket, name):
+                self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
     def receive(self) -> list[Packet]:
         assert self._socket

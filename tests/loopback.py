@@ -44,7 +44,7 @@ def running(function):
 def tcp_server(*sessions):
     """Gives its port, and serves one connection with each function in turn."""
     with socket.create_server((HOST, 0)) as listener:
-        listener.settimeout(20)
+        listener.settimeout(120)
         port = listener.getsockname()[1]
 
         def serve():

@@ -34,7 +34,7 @@ def zipped(data):
     return buffer.getvalue()
 
 
-COMPRESSORS = [gzip.compress, bz2.compress, ncompress.compress, zipped]
+COMPRESSORS = [gzip.compress, bz2.compress, lambda data: ncompress.compress(data), zipped]
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])

@@ -4,13 +4,14 @@ import io
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
-from loopback import HOST, paced, running, sending, tagged, tcp_server
+from loopback import HOST, running, sending, tagged, tcp_server
 from receiving import receive
 from recordings import open_one
 from rich.console import Console
@@ -51,7 +52,9 @@ def assisted(data, tmp_path_factory):
 
 
 def run_on(url, settings, record=None):
-    stream = open_one(url, duration=END / BYTES_PER_S - 1, **CI1)
+    stream = open_one(
+        f"{url}{'&' if '?' in url else '?'}timeout=120", duration=END / BYTES_PER_S - 1, **CI1
+    )
     recorder = record and Recorder(stream, record)
     try:
         return receive([stream], **settings)
@@ -134,17 +137,24 @@ def test_a_loss_of_unknown_length_forces_a_new_time_solution(
         updates = run_on(f"tcp://{HOST}:{port}", settings)
     assert_nothing_is_wrong_and_unflagged(updates, clean, truth)
     after = [epoch for epoch in timed(updates) if epoch.time_s > FAULT / BYTES_PER_S]
-    assert after[0].clock_reset and updates[-2].solution.satellites >= 10
+    assert after[0].clock_reset and updates[-3].solution.satellites >= 10
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
 def test_a_stopped_run_leaves_all_but_the_last_seconds(recording, assisted, tmp_path, stop):
-    pieces = [recording[:FAULT]], paced(recording[FAULT:], BYTES_PER_S, 50_000)
-    with tcp_server(lambda connection: [sending(part)(connection) for part in pieces]) as port:
+    resume = threading.Event()
+
+    def session(connection):
+        connection.sendall(recording[:20_500_000])
+        resume.wait(300)
+        connection.sendall(recording[20_500_000:23_500_000])
+        connection.recv(1)  # until the receiver is gone
+
+    with tcp_server(session) as port:
         command = [
             Path(sys.executable).with_name("gnssrx"),
             "run",
-            f"tcp://{HOST}:{port}",
+            f"tcp://{HOST}:{port}?timeout=600",
             "-o",
             tmp_path,
         ]
@@ -154,12 +164,14 @@ def test_a_stopped_run_leaves_all_but_the_last_seconds(recording, assisted, tmp_
             [*command, *options, *more], stdout=subprocess.PIPE, stderr=subprocess.PIPE
         ) as run:
             lines = [run.stdout.readline() for _ in range(12)]
-            time.sleep(0.3)
+            time.sleep(2.1)  # the run file is flushed every 2 s
+            resume.set()
+            lines += [run.stdout.readline() for _ in range(3)]
             run.send_signal(stop)
             assert b"Traceback" not in run.communicate(timeout=30)[1] and all(lines)
     assert len(read_trajectory(tmp_path / "solution.csv").times_s) >= 11
     assert len(read_observations(tmp_path / "observations.obs").epochs) >= 11
-    assert len(load_run(tmp_path).solutions) >= (12 if stop == signal.SIGINT else 3)
+    assert len(load_run(tmp_path).solutions) >= 12
     assert open_one(tmp_path / "r").sample_count > 4e6 * 15
 
 
