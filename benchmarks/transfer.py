@@ -2,8 +2,8 @@
 
     python benchmarks/transfer.py paper [--signal L1CA,E5A] [--ocxo]
     python benchmarks/transfer.py baselines
-    python benchmarks/transfer.py realistic --seeds 20 --interval 120
-    python benchmarks/transfer.py artemis OEM --seeds 20 --interval 300
+    python benchmarks/transfer.py realistic --seeds 20 --interval 300
+    python benchmarks/transfer.py artemis OEM --seeds 20 --interval 600 --first-seed 200
 
 Figures are for the last 5 h 45 min, unless they say "whole".
 """
@@ -75,6 +75,7 @@ def seeds(scenario: Scenario, count: int, first_seed: int) -> None:
     first, means_m, peaks_m, shares, medians_m = World(scenario), [], [], [], []
     for seed in range(first_seed, first_seed + count):
         world = World(scenario, seed, like=first)
+        world.sky = first.sky  # the same for all seeds, and slow to make
         whole = score(
             world, list(Observables(world).epochs()), PROBLEM, **scenario.receiver["filter"]
         )
@@ -96,7 +97,8 @@ def artemis(scenario: Scenario, path: Path, days: float | None) -> Scenario:
         start=str(first + 10.0),
         duration_s=86_400 * days if days else last - first - 1800.0,  # up to the re-entry
         trajectory={"pos_m": None, "vel_mps": None, "file": path},
-        receiver={"filter": {"area_to_mass_m2pkg": 0.003}},
+        # The file is pieced from fits that differ by kilometres every few hours: say so.
+        receiver={"filter": {"area_to_mass_m2pkg": 0.003, "acceleration_sigma_mps2": 3e-5}},
     )
 
 

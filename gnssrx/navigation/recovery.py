@@ -18,7 +18,7 @@ from gnssrx.navigation.observations import CARRIER, CODE, RATE
 from gnssrx.orbit.geodesy import Floats
 
 PATIENCE = 3  # epochs: too few satellites to vouch for each other must insist this long
-
+_PATIENCE_S = 100.0  # or this long
 _LINEAR_M = 30e3  # a larger error of the clock is taken out before the signals are traced again
 _BURNS_MPS = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e3)
 _DISPLACEMENTS = ((30.0, 0.01), (1e3, 0.1), (3e4, 1.0), (3e4, 100.0), (1e6, 1e3))  # m and m/s
@@ -33,6 +33,7 @@ _CLOCK_JUMPS = (
 )
 # In `Outcome.cost`, where one outlier costs 25.
 _BURN_PRICE, _DISPLACEMENT_PRICE, _CLOCK_PRICE = 30.0, 35.0, 45.0
+_RIVAL_COST = 14.0  # odds of a thousand to one
 _NOISY_KINDS, _NOISIER, _NOISE_PRICE = ((CODE,), (CODE, CARRIER), (RATE,)), (40.0, 2e3), 20.0
 _NOISE_WITNESSES = 6  # fewer satellites cannot tell noise from motion
 _SUSPECT_EPOCHS = 10
@@ -87,7 +88,9 @@ class Recovery:
         outcome, time = estimate.trial(rows), craft.filter.time
         failed, self._drift = self._failed(rows, outcome, True), None
         hinted = self._is_trouble(rows, outcome, failed, True) and (
-            len(set(rows.sources) - self.suspects) > 2 or self.troubled >= PATIENCE - 1
+            len(set(rows.sources) - self.suspects) > 2
+            or self.troubled >= PATIENCE - 1
+            or abs(time - self._agreed) > _PATIENCE_S
         )
         if hinted or outcome.surprising:
             outcome = self._explain(rows, outcome, may_burn)
@@ -178,7 +181,12 @@ class Recovery:
             # Residuals that are large for their spread teach the measurement model the level.
             outcome = replace(outcome, spread=outcome.spread / _NOISIER[0] ** chosen)
             tried.append((outcome.cost + _NOISE_PRICE, "noise", outcome))
-        return min(tried, key=lambda story: story[0])[1:]
+        cost, cause, outcome = min(tried, key=lambda story: story[0])
+        # Stories that the rows cannot tell from the best must all show in the covariance.
+        rivals = [o.noise for c, _, o in tried if c < cost + _RIVAL_COST and o.noise is not None]
+        if outcome.noise is not None and len(rivals) > 1:
+            outcome = estimate.trial(rows, np.vstack(rivals))
+        return cause, outcome
 
     def _stories(self, may_burn: bool) -> Iterator[tuple[float, str, Floats]]:
         craft, estimate = self._craft, self._craft.filter.estimate
