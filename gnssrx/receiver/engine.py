@@ -20,6 +20,7 @@ from gnssrx.receiver.manager import ChannelManager, needs_aid
 from gnssrx.receiver.schedule import Job, Schedule
 from gnssrx.receiver.searcher import Searcher
 from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.receiver.thrust import Thrust
 from gnssrx.receiver.timekeeper import Timekeeper
 from gnssrx.receiver.updates import Event, Update
 from gnssrx.signals.signal import Signal
@@ -147,7 +148,11 @@ class Receiver:
     def _track(self, end_s: float) -> None:
         start_s, jumped = self._time_s, self._manager.watch_jumps()
         self._searcher.yielding = self._backlog_s() > REVIEW_S + _BEHIND_S
-        self._manager.advance(start_s, end_s)
+        thrust = None
+        if self.aiding.inertial and self._settings.run.aiding:
+            reading, links = self._clock.dated(start_s), self._links.values()
+            thrust = Thrust.measured(self.aiding.inertial, reading, links, start_s, end_s)
+        self._manager.advance(start_s, end_s, thrust)
         self._time_s = end_s
         gaps = [
             (gap, stream.sample_rate_hz)

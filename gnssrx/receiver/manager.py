@@ -13,6 +13,7 @@ from gnssrx.core.workers import Workers
 from gnssrx.navdata.records import Record
 from gnssrx.receiver.link import Key, Link
 from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.receiver.thrust import Thrust
 from gnssrx.tracking.bank import advance
 from gnssrx.tracking.channel import REVIEW_S, Channel
 from gnssrx.tracking.common import STRONG_DBHZ, CommonOscillator
@@ -52,7 +53,7 @@ class ChannelManager:
             start_s = until_s
         return records
 
-    def advance(self, start_s: float, end_s: float) -> None:
+    def advance(self, start_s: float, end_s: float, thrust: Thrust | None = None) -> None:
         stream_of = {link.channel: link.stream for link in self.links.values()}
 
         def run(channels: Sequence[Channel]) -> None:
@@ -61,6 +62,8 @@ class ChannelManager:
                 bands.setdefault(stream_of[channel], []).append(channel)
             advance(bands, start_s, end_s, self._workers)
 
+        if thrust is not None:
+            return thrust.carry(run)
         aided = {self.links[k].channel: p for k, p in self.predictions.items() if k in self.links}
         self._common.advance(list(stream_of), aided, start_s, end_s, run)
 

@@ -5,6 +5,7 @@ from pydantic import Field
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.core.settings import Problem, Settings
 from gnssrx.frontends.settings import InputSettings
+from gnssrx.navigation.formation_settings import InertialSettings
 from gnssrx.navigation.settings import FilterSettings
 from gnssrx.tracking.settings import TrackingSettings
 
@@ -23,4 +24,5 @@ class ReceiverSettings(Problem):
     search: SearchSettings = SearchSettings()
     tracking: TrackingSettings = TrackingSettings()
     filter: FilterSettings = FilterSettings()
+    inertial: InertialSettings | None = None
     run: RunSettings = RunSettings()

@@ -42,7 +42,8 @@ class Thrust:
         end_s: float,
     ) -> "Thrust | None":
         """``reading`` is the clock's at ``start_s``. None in free fall, or without a solution."""
-        after_s = np.arange(ceil((end_s - start_s) / COMMON_STEP_S) + 2) * COMMON_STEP_S
+        steps = ceil((end_s - start_s) / COMMON_STEP_S) + 2
+        after_s = np.linspace(0.0, (steps - 1) * COMMON_STEP_S, steps)
         keys = tuple(link.key for link in links)
         closing = navigator.closing(reading, after_s, keys) if reading and keys else None
         if closing is None or not np.any(np.abs(closing[1]) > _NOTICEABLE_MPS):
