@@ -48,7 +48,7 @@ def simulate_mission(
     inputs = [folder / f"{craft.scenario.name}.h5" for craft in crafts]
     times_s = np.arange(-3.0, scenario.duration_s / _TRUTH_STEP_S + 3.0) * _TRUTH_STEP_S
     for craft, path, measured in zip(crafts, inputs, observables, strict=True):
-        _write_run_file(path, Problem(), list(measured.epochs(progress)), [], "")
+        _write_run_file(path, Problem.model_validate({}), list(measured.epochs(progress)), [], "")
         times = (scenario.start_time + time_s for time_s in times_s)
         write_trajectory_csv(folder / f"{path.stem}-truth.csv", times, craft.ecef(times_s))
     NavigationWriter(folder / NAVIGATION).write(worlds[0].sky.navigation)

@@ -23,7 +23,7 @@ class SpacecraftSettings(Settings):
     clock: dict[str, Any] = Field(default_factory=dict)
     antenna_offset_m: Offset = _ZERO  # on body axes
     yaw_degps: float = Field(
-        0.0, ge=-5, le=5
+        default=0.0, ge=-5, le=5
     )  # of the body from the orbit's axes, about the radial
     thrust_error: float = Field(default=0.1, ge=0, le=1)  # σ of what the filter is told, as a share
 
