@@ -18,6 +18,7 @@ Key = tuple[str, str]  # satellite and signal
 
 _WEEK_MS = WEEK_S * 1000
 _TRANSFER_SIGMA_PERIODS = 0.1  # a predicted time this good names the code period: 5σ to the next
+_REFUTING_DBHZ = 14.0  # below it the carrier slips too often for symbols to outweigh a known time
 _DOUBT_DBHZ, _FALL_DB = 30.0, 12.0
 _SLIPPERY_CYCLES = 0.042  # with more jitter than this a Costas loop slips within minutes
 
@@ -29,6 +30,7 @@ class Link:
         self.decoder = make_decoder(channel.signal, channel.sat, reference)
         self.origin_ms: int | None = None  # the satellite clock's reading at segment 0
         self.week_known = False  # if not, ``origin_ms`` is right only modulo a week
+        self.week_moved = False  # its message has just named another week or era
         self.refuted = False  # the message contradicts the time that the link had
         self.confirmed = False  # by phase lock or by its symbols, and not by the search alone
         self.jammed_s = 0.0  # how long it has lain on a much stronger satellite's spectral line
@@ -86,10 +88,14 @@ class Link:
         records = self.decoder.push(llr if self.heard and not self.jammed_s else np.zeros_like(llr))
         of_week, absolute = self.decoder.first_symbol_of_week, self.decoder.first_symbol
         if had_time is not None and of_week != had_time:
-            self.refuted, self.origin_ms = True, None
+            if channel.cn0_dbhz > _REFUTING_DBHZ or self.edge_symbol is None:
+                self.refuted, self.origin_ms = True, None
+            self._tell_decoder()
         elif of_week is not None:
             number = of_week if absolute is None else absolute
-            self.origin_ms = (number - self._first_pushed) * s.symbol_ms - s.edge_ms
+            origin_ms = (number - self._first_pushed) * s.symbol_ms - s.edge_ms
+            self.week_moved = self.week_known and origin_ms != self.origin_ms
+            self.origin_ms = origin_ms
             self.week_known = absolute is not None
         return records
 
@@ -124,7 +130,7 @@ class Link:
         sent = self.transmit_time(time_s)
         assert sent is not None and self.origin_ms is not None
         self.origin_ms += round((near - sent) / WEEK_S) * _WEEK_MS
-        self.week_known = True
+        self.week_known, self.week_moved = True, False
         self._tell_decoder()
 
     @property

@@ -37,7 +37,7 @@ class Timekeeper:
                 )
                 self._aiding.forget(time_s)
             return None
-        first = max(timed, key=lambda link: (link.week_known, link.last_cn0_dbhz))
+        first = max(timed, key=lambda link: (link.week_moved, link.week_known, link.last_cn0_dbhz))
         sent = first.transmit_time(time_s)
         assert sent is not None
         if not clock.from_signal:
@@ -52,7 +52,8 @@ class Timekeeper:
             elif weeks:
                 self._say("warning", f"the messages move the date by {weeks:+d} weeks")
             for link in timed:
-                if not link.week_known:
+                own = link.transmit_time(time_s) or near
+                if not link.week_known or link.week_moved or abs(own - near) > WEEK_S / 2:
                     link.take_week(near, time_s)
 
         if solution is not None and solution.satellites:

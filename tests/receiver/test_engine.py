@@ -110,3 +110,19 @@ def test_strong_satellites_do_not_revive_one_that_has_set():
     measured_s = [u.time_s for u in updates if u.epoch and "G04" in u.epoch.rows["sat"]]
     assert measured_s == [1.0, 2.0]
     assert "faded from 3" in events(updates, "lost")[0].text
+
+
+def test_all_links_follow_the_first_that_learns_an_earlier_era():
+    # Page 18, whose leap seconds date the message, ends 34 s in; one satellite has faded by then.
+    world = world_of(
+        "ground", band=[LIGHT_BAND], start="1330:303500", duration_s=42, link={"strongest": 5}
+    )
+    (stream,) = sample_streams(world)
+    stream.start_time = None
+    level = stream.links[0].cn0_dbhz
+    object.__setattr__(
+        stream.links[0], "cn0_dbhz", lambda t: level(t) + 6 - 99.0 * (abs(t - 31) < 1)
+    )
+    updates = receive([stream], platform="ground", cn0=38)
+    assert sum("move the date" in event.text for event in events(updates, "warning")) == 1
+    assert [update.epoch.time.week for update in updates[-6:-1]] == [1330] * 5
