@@ -71,7 +71,7 @@ class Channel:
         self.edge_certain = False
         self.states = np.zeros(1, STATE)
         self.record = self.states[0]  # the same memory, as kernels take it
-        self.state = s = Fields.from_buffer(self.states)
+        self.state = s = Fields.from_buffer(self.states.view(np.uint8).data)
         s.sample_rate_hz, s.carrier_hz = stream.sample_rate_hz, signal.carrier_hz
         s.if_hz = signal.carrier_hz - stream.center_frequency_hz
         s.code_ms = s.coherent_ms = signal.code_ms

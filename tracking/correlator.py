@@ -1,6 +1,7 @@
 """The sample loop: one channel's correlations over a block, a millisecond at a time."""
 
 from math import ceil, cos, floor, pi, sin
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,7 @@ def _correlate(
     tables: NDArray[np.float32],
     row: int,
     carrier: NDArray[np.float32],
-    first: int,
+    first: Any,
     last: int,
 ) -> tuple[complex, complex]:
     """Two adjacent taps over a segment's samples ``first`` (a whole vector) to ``last``.
@@ -63,7 +64,7 @@ def _correlate(
     a_i = a_q = b_i = b_q = splat(0.0)
     whole = last // LANES
     for vector in range(np.uint64(first // LANES), np.uint64(whole)):
-        at, turn = np.int64(vector) * LANES, np.uint64(_VECTORS) + vector + vector
+        at, turn = int(np.int64(vector)) * LANES, np.uint64(_VECTORS) + vector + vector
         cosine, sine = splat(carrier[turn]), splat(carrier[turn + np.uint64(1)])
         i, q = load(samples, start + at), load(samples, quadrature + at)
         i, q = i * cosine + q * sine, q * cosine - i * sine

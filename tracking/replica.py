@@ -78,7 +78,7 @@ class Replica:
         samples = self._period_s * sample_rate_hz / stretch
         length = (int(samples * 1.001) + 2 * LEAD_SAMPLES) // LANES * LANES + 2 * LANES
         tables = aligned_zeros((PHASES, len(spectra), length))
-        _resample(grid, points / samples, tables)
+        _resample(grid.astype(np.float32, copy=False), points / samples, tables)
         return tables
 
 

@@ -29,7 +29,7 @@ class SymbolFormer:
         self._drop(min((edge_ms - self._first_segment) % symbol_ms, len(self._soft)))
         first = -((edge_ms - self._first_segment) // symbol_ms)
         length = len(self._soft) // symbol_ms * symbol_ms
-        llr = self._soft[:length].reshape(-1, symbol_ms) @ self._overlay.astype(np.float64)
+        llr = self._soft[:length].astype(np.float64).reshape(-1, symbol_ms) @ self._overlay
         self._drop(length)
         return first, llr
 

@@ -51,7 +51,12 @@ def process(
     watch: Callable[[Update], None] | None = None,
 ) -> Summary:
     passes = Passes(streams, settings, progress, notify)
-    given = [*names, *settings.nav, *settings.sp3, *filter(None, [settings.prior])]
+    given: list[Path | str] = [
+        *names,
+        *settings.nav,
+        *settings.sp3,
+        *filter(None, [settings.prior]),
+    ]
     if not overwrite:  # before the recorder makes its files
         output_folder(folder, OUTPUT_NAMES, False, given)
     with ExitStack() as stack:

@@ -10,6 +10,8 @@ from zlib import crc32
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from gnssrx.core.first_use import FIRST_USE
 
@@ -30,17 +32,29 @@ def vector_kernel(function: F) -> F:
     return _compiled(function, fastmath=True)
 
 
+class _KernelCache(FunctionCache):
+    """numba's cache, with two changes. They lean on its internals, which a test watches."""
+
+    def __init__(self, function: Callable[..., object]):
+        super().__init__(function)
+        # numba watches only a kernel's own file, and would keep old callees and constants.
+        index: Any = self._cache_file
+        index._source_stamp = index._source_stamp, _stamp(function.__module__)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba would first load all that its compiler needs, which takes 0.6 s.
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def _compiled(function: F, fastmath: bool) -> F:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    dispatcher: Any = numba.njit(**options)(function)
     try:
-        dispatcher: Any = numba.njit(cache=True, **options)(function)
+        dispatcher._cache = _KernelCache(function)
     except RuntimeError:  # neither the installation nor the home folder can be written
         FIRST_USE.cached = False
-        return cast(F, numba.njit(**options)(function))
-    # numba watches only a kernel's own file, and would keep old callees and constants of others.
-    index = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
-    if index is not None:
-        index._source_stamp = index._source_stamp, _stamp(function.__module__)
     return cast(F, dispatcher)
 
 

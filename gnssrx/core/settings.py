@@ -37,13 +37,15 @@ class Problem(Settings):
 
     platform: Annotated[Literal["ground", "orbit"], AnyCase] = "orbit"
     oscillator: Annotated[OscillatorName, AnyCase] = "tcxo"
-    clock_ppm: float | None = Field(None, ge=0, le=200)  # frequency error; None: typical
+    clock_ppm: float | None = Field(default=None, ge=0, le=200)  # frequency error; None: typical
     signal: Names = ()  # empty: all that the input can hold
     sat: Names = ()  # empty: all
-    cn0: float | None = Field(None, ge=0, le=60)  # weakest signal wanted, dB-Hz
+    cn0: float | None = Field(default=None, ge=0, le=60)  # weakest signal wanted, dB-Hz
     doppler_center: float = 0.0  # Hz, at L1
-    doppler_max: float | None = Field(None, ge=0)  # Hz, at L1; None: from platform and clock
-    doppler_rate_max: float | None = Field(None, ge=0)  # Hz/s, at L1
+    doppler_max: float | None = Field(
+        default=None, ge=0
+    )  # Hz, at L1; None: from platform and clock
+    doppler_rate_max: float | None = Field(default=None, ge=0)  # Hz/s, at L1
     start_time: str | None = None  # of the first sample: WEEK:TOW or ISO 8601 UTC
     time_sigma: Positive = 2.0  # s
     nav: tuple[Path, ...] = ()

@@ -10,6 +10,7 @@ from gnssrx.core.time import GpsTime
 from gnssrx.formats.navigation import read_navigation
 from gnssrx.navdata.prediction import SymbolPredictor
 from gnssrx.navdata.records import Record
+from gnssrx.navdata.store import NavigationData
 from gnssrx.navigation.navigator import Navigator
 from gnssrx.receiver.clock import ReceiverClock
 from gnssrx.receiver.link import Key, Link
@@ -45,7 +46,9 @@ class Aiding:
         if settings.start_time is not None:
             self._reference = start_time = GpsTime.parse(settings.start_time)
         self.clock = ReceiverClock(start_time, settings.run.interval_s)
-        self.navigation = earlier.navigation if earlier else read_navigation(settings.nav)
+        self.navigation: NavigationData = (
+            earlier.navigation if earlier else read_navigation(settings.nav)
+        )
         self._symbols: SymbolPredictor = (
             earlier._symbols if earlier else SymbolPredictor(self.navigation)
         )

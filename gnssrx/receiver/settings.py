@@ -13,10 +13,12 @@ from gnssrx.tracking.settings import TrackingSettings
 class RunSettings(Settings):
     """The [run] table."""
 
-    interval_s: float = Field(1.0, ge=0.1, le=60)  # between epochs, rounded to a millisecond
+    interval_s: float = Field(
+        default=1.0, ge=0.1, le=60
+    )  # between epochs, rounded to a millisecond
     aiding: bool = True  # False: searches and loops get nothing from the orbit
     second_pass: bool = False
-    threads: int | None = Field(None, ge=1, le=256)  # None: all cores
+    threads: int | None = Field(default=None, ge=1, le=256)  # None: all cores
 
 
 class ReceiverSettings(Problem):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
 from gnssrx.core.oscillator import OSCILLATORS
 from gnssrx.core.records import Detection, Prediction, SymbolSource
+from gnssrx.core.stream import SampleStream
 from gnssrx.core.time import GpsTime
 from gnssrx.core.workers import Workers
 from gnssrx.signals.signal import Signal
@@ -107,7 +108,8 @@ class Rig:
         self._aiding_errors = random.standard_normal(3)
         self._step: Callable[[float, float], None]
         if conditions.sample_level:
-            band, workers = {self.stream: [self.channel]}, Workers(1)
+            band: dict[SampleStream, list[Channel]] = {self.stream: [self.channel]}
+            workers = Workers(1)
             self._step = lambda start_s, end_s: advance(band, start_s, end_s, workers)
         else:
             self._step = ModelledCorrelator(self.channel, self.truth, seed).advance
