@@ -16,7 +16,7 @@ from gnssrx.navigation.craft import Craft
 from gnssrx.navigation.ephemerides import Ephemerides
 from gnssrx.navigation.estimate import Stage
 from gnssrx.navigation.filter import Diverged, Filter
-from gnssrx.navigation.fix import has_velocity, solve_fix
+from gnssrx.navigation.fix import has_velocity, is_linear, solve_fix
 from gnssrx.navigation.measurements import Ranges
 from gnssrx.navigation.motion import Motion, is_on_ground
 from gnssrx.navigation.positions import Positions
@@ -136,7 +136,7 @@ class Estimator:
             else:
                 self._fix = None
         self._epoch, self._fixed = epoch, None
-        if self.prior is not None and self.fix is not None:
+        if self.prior is not None and self.fix is not None and is_linear(self.fix):
             self._judge_prior(self.fix)
         solution = None
         for _ in range(2):  # a filter that gives up may start again from this very epoch
@@ -184,7 +184,7 @@ class Estimator:
                     "the antenna is on the ground, so these are single-epoch fixes: "
                     "--platform ground also searches faster"
                 )
-        elif fix is not None and has_velocity(fix):
+        elif fix is not None and has_velocity(fix) and is_linear(fix):
             covariance = fix.covariance * _START_WIDENING**2
             covariance[6, 6] += 100.0**2  # the filter may refer the clock to another signal
             self._begin(replace(fix, covariance=covariance))

@@ -29,6 +29,7 @@ _GROUP_SIGMA_M = 30.0  # of a bias between systems or bands, unless the data ref
 _SPREAD_M = 1e8  # no two pseudoranges of an epoch can differ by more
 _HEIGHTS_M = (-20e3, 2e9)
 _FASTEST_MPS = 15e3  # inertial
+_LINEAR_M = 1e6
 _SCALE_M = 2.6e7
 _LORENTZ = np.array([1.0, 1.0, 1.0, -1.0])
 
@@ -72,6 +73,11 @@ def solve_fix(
 
 def has_velocity(solution: Solution) -> bool:
     return bool(solution.covariance[3, 3] != UNKNOWN_SPEED_MPS**2)
+
+
+def is_linear(solution: Solution) -> bool:
+    """Four satellites nearly in a plane give errors that no covariance describes."""
+    return solution.sigma_pos_m < _LINEAR_M
 
 
 class _Problem:

@@ -5,12 +5,13 @@ from numpy.typing import NDArray
 
 from gnssrx.core.records import Solution
 from gnssrx.navigation.craft import Craft
-from gnssrx.navigation.estimate import Outcome
-from gnssrx.navigation.fix import has_velocity
+from gnssrx.navigation.estimate import Outcome, root_of, triangular
+from gnssrx.navigation.fix import has_velocity, is_linear
 from gnssrx.navigation.measurements import Measured
 from gnssrx.navigation.observations import CODE, RATE
 from gnssrx.orbit import frames
 
+_JUMP_SIGMAS = 10.0
 _KINDS = np.array([CODE, CODE, CODE, RATE, RATE, RATE, CODE, RATE])
 
 
@@ -22,14 +23,17 @@ class Positions:
         self._fix: Solution | None = None
 
     def take(self, fix: Solution | None) -> None:
-        self._fix = fix
+        self._fix = fix if fix and is_linear(fix) else None
 
     def look(self) -> list[float]:
         if self._fix is None:
             return []
         estimate = self._craft.filter.estimate
         clock_m = estimate.mean[self._craft.clock.states(estimate).start]
-        return self._fix.satellites * [self._fix.clock_m - clock_m]
+        apart_m = self._fix.clock_m - clock_m
+        # Otherwise it is the error of the fix itself.
+        telling = apart_m**2 > _JUMP_SIGMAS**2 * self._fix.covariance[6, 6]
+        return self._fix.satellites * [apart_m] if telling else []
 
     def rows(self) -> Measured:
         craft, fix, estimate = self._craft, self._fix, self._craft.filter.estimate
@@ -44,7 +48,7 @@ class Positions:
         misfit = np.r_[fix.pos_ecef_m, fix.vel_ecef_mps, fix.clock_m, fix.drift_mps]
         misfit -= np.concatenate([transform @ state, design[6:] @ estimate.mean])
         kept = np.flatnonzero((_KINDS == CODE) | has_velocity(fix))
-        whiten = np.linalg.inv(np.linalg.cholesky(fix.covariance[np.ix_(kept, kept)]))
+        whiten = np.linalg.inv(triangular(root_of(fix.covariance[np.ix_(kept, kept)])).T)
         names = tuple(f"part {n} of the fix" for n in kept)
         return Measured(
             whiten @ design[kept], whiten @ misfit[kept], np.ones(len(kept)), _KINDS[kept], names

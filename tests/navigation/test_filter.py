@@ -7,6 +7,7 @@ from flights import Flight
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.errors import GnssrxError
+from gnssrx.navigation.fix import solve_fix
 
 REAL = {"orbit_m": (0.18, 1.05, 0.44), "clock_m": 0.45, "vtec_tecu": 20}
 
@@ -181,3 +182,16 @@ def test_memory_does_not_grow(low):
         navigator.step(epoch)
         sizes.append(len(pickle.dumps(navigator._estimator.craft)))
     assert sizes[-1] < 1.2 * sizes[29]
+
+
+def test_a_nearly_singular_fix_is_kept_out_of_the_position_based_filter(monkeypatch):
+    def flat_at_times(epoch, *rest):
+        fix = solve_fix(epoch, *rest)
+        flat = replace(fix, covariance=np.full((8, 8), 1e16), pos_ecef_m=fix.pos_ecef_m + 1e8)
+        return flat if epoch.time.seconds % 20 else fix
+
+    monkeypatch.setattr("gnssrx.navigation.estimator.solve_fix", flat_at_times)
+    flight = Flight("leo", 60)
+    solutions, warnings = solved(flight, flight.epochs(), filter={"method": "position"})
+    assert [solution.satellites for solution in solutions[:4]] == [12, 0, 12, 0]
+    assert (flight.inside(solutions), warnings) == (1.0, "")
