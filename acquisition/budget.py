@@ -26,7 +26,7 @@ _SEGMENT_POINTS = 2**22
 _MAX_CANDIDATES = 48
 _CONFIRM_LOSS_DB = 0.2  # between its lags and bins
 
-# CPU seconds of one core of the reference machine (benchmarks/search_speed.py --model).
+# CPU seconds of one core of the reference machine (benchmarks/search_speed.py).
 _FFT_POINT_S = 2.2e-9  # product and transform, at 2048 points
 _OPERATION_S = 0.03e-9  # on one lag
 _CELL_S = 0.45e-9  # to add a cell to the totals or to scan it

@@ -1,4 +1,4 @@
-"""The Monte Carlo studies behind docs/results/acquisition.md; about 40 CPU minutes in all.
+"""The Monte Carlo studies behind docs/results/acquisition.md; about an hour of CPU in all.
 
     python benchmarks/acquisition_sensitivity.py DIR [STUDY ...] [--jobs N]
 

@@ -208,7 +208,7 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["integrity", "sensitivity", "prediction", "speed"])
     parser.add_argument("--signal", choices=SATS, default="L1CA")
     parser.add_argument("--trials", type=int)
-    parser.add_argument("--seed", type=int, default=1_000_000)
+    parser.add_argument("--seed", type=int, default=2_000_000)
     options = parser.parse_args()
     if options.what == "integrity":
         integrity(options.signal, options.trials or 10_000, options.seed)

@@ -59,10 +59,9 @@ def esbc(folder: Path) -> None:
         scratch = Path(name)
         (scratch / "day.obs").write_bytes(hatanaka.decompress(obs))
         (scratch / "day.nav").write_bytes(gzip.decompress(nav.read_bytes()))
-        (scratch / "options").write_text(RTKLIB_OPTIONS)
-        for systems in ("G", "E", "C", "GEC"):
-            command = ["rnx2rtkp", "-k", "options", "-sys", ",".join(systems), "-ti", "120"]
-            command += ["day.obs", "day.nav"]
+        for systems, mask in (("G", 1), ("E", 8), ("C", 32), ("GEC", 41)):
+            (scratch / "options").write_text(f"{RTKLIB_OPTIONS}pos1-navsys={mask}\n")
+            command = ["rnx2rtkp", "-k", "options", "-ti", "120", "day.obs", "day.nav"]
             text = subprocess.run(command, cwd=scratch, capture_output=True, text=True).stdout
             theirs = np.loadtxt(text.splitlines(), comments="%", usecols=(2, 3, 4)) - STATION_M
             sats = [sat for sat in navigation.sats() if sat[0] in systems]

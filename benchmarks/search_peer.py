@@ -1,12 +1,14 @@
-"""Our search beside gnss-sdr's, on the same simulated files; about 3 CPU minutes.
+"""Our search beside gnss-sdr's, on the same simulated files.
 
-    python benchmarks/search_peer.py [speed] [threshold]
+    python benchmarks/search_peer.py speed                   (half a CPU minute)
+    python benchmarks/search_peer.py threshold [--files N]   (half a CPU minute for each file)
 
 *speed*: 32 satellites over ±5 kHz with 10 ms × 10 and 50 Hz bins, in CPU seconds.
-*threshold*: the share of satellites found in 1 s of signal. Its Doppler span is only ±100 Hz, in
+*threshold*: how many satellites are found in 1 s of signal. Its Doppler span is only ±100 Hz, in
 gnss-sdr's favour: that program is slow over a wide span, and does not follow the code's drift.
 """
 
+import argparse
 import os
 import re
 import subprocess
@@ -81,23 +83,27 @@ def simulate(
     (folder / "samples.ci8").write_bytes(pack(stream.read(0, round(duration_s * RATE_HZ)), "ci8"))
 
 
-def peer(folder: Path, sats: list[str], span_hz: int, sums: int) -> tuple[set[str], float, int]:
+def peer(
+    folder: Path, sats: list[str], span_hz: int, sums: int, timing: bool = False
+) -> tuple[set[str], float, int]:
     """The satellites that gnss-sdr acquires, its CPU seconds, and how many sums it made."""
     values = (folder / "samples.ci8").stat().st_size
     text = PEER.format(rate=RATE_HZ, values=values, count=len(sats), sums=sums, span=span_hz)
     text += "".join(f"Channel{n}.satellite={int(sat[1:])}\n" for n, sat in enumerate(sats))
     (folder / "peer.conf").write_text(text)
     command = ["gnss-sdr", "--config_file=peer.conf", "--log_dir=.", "--keyboard=false"]
-    for _ in range(5):  # on a busy machine the file can run out before a channel has started
+    for _ in range(2):  # on a busy machine the file can run out before a channel has started
         cpu_s = timed(command, folder)
         log = (folder / "gnss-sdr.INFO").read_text()
         verdicts = re.findall(r"(positive|negative) acquisition, satellite G (\d+)", log)
-        if len({prn for _, prn in verdicts}) == len(sats):
+        made = log.count("doing acquisition")
+        if len({prn for _, prn in verdicts}) == len(sats) or (timing and made):
             break
     else:
         sys.exit("gnss-sdr stopped before it had searched for every satellite")
-    found = {f"G{int(prn):02d}" for verdict, prn in verdicts if verdict == "positive"}
-    return found, cpu_s, log.count("doing acquisition")
+    first = {prn: verdict for verdict, prn in reversed(verdicts)}
+    found = {f"G{int(prn):02d}" for prn, verdict in first.items() if verdict == "positive"}
+    return found, cpu_s, made
 
 
 def ours(
@@ -115,9 +121,9 @@ def ours(
 def speed(folder: Path) -> None:
     sats = [f"G{prn:02d}" for prn in range(1, 33)]
     # gnss-sdr searches again and again until the file ends, so its log must count the sums.
-    simulate(folder, [], 0.0, 0, 0.6, seed=1)
-    _, idle_s, _ = peer(folder, sats[:2], 50, 10)
-    _, busy_s, sums = peer(folder, sats[:2], 5000, 10)
+    simulate(folder, [], 0.0, 0, 0.45, seed=1)
+    _, idle_s, _ = peer(folder, sats[:2], 50, 10, timing=True)
+    _, busy_s, sums = peer(folder, sats[:2], 5000, 10, timing=True)
     theirs_s = (busy_s - idle_s) / sums * 10 * len(sats)
     settings = {"coherent_ms": 10, "dwell_s": 0.1, "doppler_step_hz": 50}
     lines = [f"{key} = {value}" for key, value in settings.items()]
@@ -137,19 +143,25 @@ def speed(folder: Path) -> None:
     )
 
 
-def threshold(folder: Path) -> None:
+def threshold(folder: Path, files: int) -> None:
     print("dB-Hz  trials  gnssrx  gnss-sdr")
-    for cn0_dbhz in (19, 20, 21, 22, 23):
+    for cn0_dbhz in (18, 19, 20):
         found = np.zeros(2)
-        for seed in range(5):
+        for seed in range(files):
             sats = [f"G{prn:02d}" for prn in range(1 + 5 * seed, 11 + 5 * seed)]
-            simulate(folder, sats, cn0_dbhz, 100, 1.5, 100 * cn0_dbhz + seed)
+            simulate(folder, sats, cn0_dbhz, 100, 1.9, 100 * cn0_dbhz + seed)
             found[0] += len(ours(folder, sats, 100, cn0_dbhz, SearchSettings(dwell_s=1.0))[0])
             found[1] += len(peer(folder, sats, 125, 100)[0])
-        print(f"{cn0_dbhz:5} {50:7} {found[0] / 50:7.2f} {found[1] / 50:9.2f}", flush=True)
+        print(f"{cn0_dbhz:5} {10 * files:7} {found[0]:7.0f} {found[1]:9.0f}", flush=True)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["speed", "threshold"])
+    parser.add_argument("--files", type=int, choices=range(1, 6), default=5, help="of 10 trials")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ["speed", "threshold"]:
-            {"speed": speed, "threshold": threshold}[part](Path(scratch))
+        if arguments.part == "speed":
+            speed(Path(scratch))
+        else:
+            threshold(Path(scratch), arguments.files)
