@@ -41,6 +41,7 @@ class Cost:
 
 
 def measure(command: list[str], folder: Path, **environment: str) -> Cost:
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # Python's own cache counts as warm too
     started_s = time.perf_counter()
     with (folder / "output.txt").open("w") as output:
         process = subprocess.Popen(

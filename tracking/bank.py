@@ -7,12 +7,12 @@ from math import ceil
 
 import numpy as np
 
-from gnssrx.core.stream import Samples, SampleStream
+from gnssrx.core.stream import SampleStream
 from gnssrx.core.workers import Workers
-from gnssrx.tracking.channel import BLOCK_MARGINS_S, Channel
+from gnssrx.tracking.blocks import Block, BlockReader
+from gnssrx.tracking.channel import Channel
 
-BLOCK_SAMPLES = 400_000  # 3 MB: read once, and still in cache for the last channel
-_PAD_SAMPLES = 32
+BLOCK_SAMPLES = 250_000  # 1 MB: read once, and still in cache for the last channel
 
 
 def advance(
@@ -39,15 +39,13 @@ def _advance_band(
     rate_hz = stream.sample_rate_hz
     count = max(ceil((end_s - start_s) * rate_hz / block_samples), 1)
     spans = list(pairwise(np.linspace(start_s, end_s, count + 1).tolist()))
-    blocks: list[tuple[Samples, int, float]] = []
+    reader, blocks = BlockReader(stream), list[Block]()
 
     def read(from_s: float, until_s: float) -> None:
-        first = max(int((from_s - BLOCK_MARGINS_S[0]) * rate_hz), 0)
-        last = int((until_s + BLOCK_MARGINS_S[1]) * rate_hz) + _PAD_SAMPLES
-        blocks.append((stream.read(first, last - first), first, until_s))
+        blocks.append(reader.read(from_s, until_s))
 
     read(*spans[0])
     for index in range(1, count + 1):
         block = blocks.pop()
         reading = [partial(read, *span) for span in spans[index : index + 1]]
-        workers.run([*reading, *(partial(channel.process, *block) for channel in channels)])
+        workers.run([*reading, *(partial(channel.process, block) for channel in channels)])

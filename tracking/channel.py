@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from gnssrx.core.oscillator import Oscillator
 from gnssrx.core.records import Detection, Prediction, SymbolSource
-from gnssrx.core.stream import Samples, SampleStream
+from gnssrx.core.stream import SampleStream
 from gnssrx.navdata.bitsync import BitSync, overlay_ms
 from gnssrx.signals.catalog import signal_of
 from gnssrx.tracking import relock, tuning
+from gnssrx.tracking.blocks import Block
 from gnssrx.tracking.correlator import COMMON_STEP_S, carrier_table, track_block
 from gnssrx.tracking.estimators import SNR_FLOOR
 from gnssrx.tracking.loops import propagate, update_rate
@@ -35,7 +36,6 @@ from gnssrx.tracking.state import (
 from gnssrx.tracking.symbols import PredictionCheck, SymbolFormer
 
 REVIEW_S = 1.0  # the longest that a channel may run between reviews
-BLOCK_MARGINS_S = (0.25e-3, 1.25e-3)  # samples that `process` needs before and after its span
 _LOG_ROWS = 1100
 _KNOWN_AHEAD_S = 1.2
 _MAX_HALF_BAND_CHIPS = 8.0  # beyond this many chip rates there is next to no signal
@@ -132,10 +132,10 @@ class Channel:
         """Carrier phase in cycles, Doppler and code time."""
         return replica_at(self.record, time_s)
 
-    def process(self, samples: Samples, first_sample: int, until_s: float) -> None:
+    def process(self, block: Block) -> None:
         track_block(
-            self.states, samples, first_sample, until_s, self._tables, self._carrier,
-            self.overlay, self.known, self.common, self.log,
+            self.states, block.samples, block.step, block.first_sample, block.until_s,
+            self._tables, self._carrier, self.overlay, self.known, self.common, self.log,
         )  # fmt: skip
 
     def read(self, time_s: float) -> Reading:

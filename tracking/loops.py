@@ -9,7 +9,7 @@ from math import atan2, pi, sqrt, tanh
 import numpy as np
 from numpy.typing import NDArray
 
-from gnssrx.core.jit import kernel
+from gnssrx.core.jit import inner_kernel
 from gnssrx.tracking.estimators import (
     LOCK_NATS,
     SNR_FLOOR,
@@ -27,7 +27,7 @@ _JUMP_CYCLES = 0.07
 _FREQUENCY_MEMORY_S = 20.0  # how long a frequency lock's error lasts, for the code that it aids
 
 
-@kernel
+@inner_kernel
 def absorb(
     s: State,
     time_s: float,
@@ -87,7 +87,7 @@ def absorb(
     clear_sums(s)
 
 
-@kernel
+@inner_kernel
 def _close_loops(s: State, time_s: float, prior: float) -> None:
     segments = s.coherent_ms
     period_s, unit = segments * SEGMENT_S, 1.0 / sqrt(segments)
@@ -148,7 +148,7 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
     s.side_weight += information
 
 
-@kernel
+@inner_kernel
 def _lose_phase(s: State, doubt_hz: float) -> None:
     s.slips += s.locked
     s.phase_mode = s.locked = False
@@ -156,7 +156,7 @@ def _lose_phase(s: State, doubt_hz: float) -> None:
     s.p22 = max(s.p22, min(s.p22 + (0.3 * doubt_hz) ** 2, s.rate_variance_max))
 
 
-@kernel
+@inner_kernel
 def propagate(s: State, time_s: float) -> None:
     """Move the carrier state and the covariances to ``time_s``; the replica stays as it is."""
     dt = time_s - s.time_s
@@ -182,7 +182,7 @@ def propagate(s: State, time_s: float) -> None:
         s.code_variance_s2 += s.p11 / s.carrier_hz**2 * memory_s * span
 
 
-@kernel
+@inner_kernel
 def _correct(
     s: State,
     error: float,
@@ -204,7 +204,7 @@ def _correct(
     s.p22 += k2 * k2 * spread - 2 * k2 * c2
 
 
-@kernel
+@inner_kernel
 def _update_phase(s: State, error_cycles: float, variance: float, period_s: float) -> None:
     # The discriminator is a sine: while the phase is still wide, it says less than it seems to.
     spread = s.p00 + variance + (2 * pi * s.p00) ** 2
@@ -215,7 +215,7 @@ def _update_phase(s: State, error_cycles: float, variance: float, period_s: floa
     _correct(s, error_cycles, gains, (s.p00, s.p01, s.p02), spread)
 
 
-@kernel
+@inner_kernel
 def _update_frequency(s: State, error_hz: float, variance: float, period_s: float) -> None:
     spread = s.p11 + variance
     gains = (0.0, s.p11 / spread, s.p12 / spread)
@@ -224,7 +224,7 @@ def _update_frequency(s: State, error_hz: float, variance: float, period_s: floa
     _correct(s, error_hz, gains, (0.0, s.p11, s.p12), spread)
 
 
-@kernel
+@inner_kernel
 def update_rate(s: State, rate_hzps: float, variance: float) -> None:
     """Weigh in a Doppler rate from outside, valid at the state's time."""
     spread = s.p22 + variance
@@ -232,7 +232,7 @@ def update_rate(s: State, rate_hzps: float, variance: float) -> None:
     _correct(s, rate_hzps - s.rate_hzps, gains, (s.p02, s.p12, s.p22), spread)
 
 
-@kernel
+@inner_kernel
 def _update_code(s: State, difference: float, information: float, period_s: float) -> None:
     # A front end narrower than assumed lowers the slope and the noise of early minus late alike.
     noise_ratio = s.difference_noise_power / s.noise_power

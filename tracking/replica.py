@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.core.jit import kernel
-from gnssrx.core.simd import LANES, aligned_zeros
+from gnssrx.core.simd import aligned_zeros
 from gnssrx.signals.signal import Component, Signal
+from gnssrx.tracking.shorts import WIDTH
 
 PHASES = 8  # rows to a sample; the correlator dithers between them, so they leave no bias
 LEAD_SAMPLES = 16  # a row starts this far before the code does
 PROMPT, DIFFERENCE, DATA, SIDE = range(4)
+_CHIP_COUNTS = 256.0  # rounds 59 dB down, and a noiseless sum at 100 Msps still fits 32 bits
 _POINTS_PER_CYCLE = 24  # at the band edge, in the grid that the rows are interpolated from
 
 
@@ -67,7 +69,7 @@ class Replica:
 
     def tables(
         self, sample_rate_hz: float, stretch: float, spacing_chips: float
-    ) -> NDArray[np.float32]:
+    ) -> NDArray[np.int16]:
         """Shape (phase, tap, sample), for a code that runs ``stretch`` times its nominal rate."""
         spectra = [self._tracked, self._tracked * self._early_minus_late(spacing_chips)]
         if self._data is not None:
@@ -76,14 +78,14 @@ class Replica:
         points = 1 << (len(self._lines) * _POINTS_PER_CYCLE).bit_length() - 1
         grid = np.fft.irfft(np.array(spectra, np.complex64), points, norm="forward")
         samples = self._period_s * sample_rate_hz / stretch
-        length = (int(samples * 1.001) + 2 * LEAD_SAMPLES) // LANES * LANES + 2 * LANES
-        tables = aligned_zeros((PHASES, len(spectra), length))
+        length = (int(samples * 1.001) + 2 * LEAD_SAMPLES) // WIDTH * WIDTH + 2 * WIDTH
+        tables = aligned_zeros((PHASES, len(spectra), length), np.int16)
         _resample(grid.astype(np.float32, copy=False), points / samples, tables)
         return tables
 
 
 @kernel
-def _resample(grid: NDArray[np.float32], step: float, tables: NDArray[np.float32]) -> None:
+def _resample(grid: NDArray[np.float32], step: float, tables: NDArray[np.int16]) -> None:
     points = grid.shape[1]  # a power of two
     for phase in range(PHASES):
         for tap in range(tables.shape[1]):
@@ -91,4 +93,5 @@ def _resample(grid: NDArray[np.float32], step: float, tables: NDArray[np.float32
                 position = (sample - LEAD_SAMPLES + phase / PHASES) * step + points
                 index = int(position)
                 low, high = grid[tap, index & points - 1], grid[tap, index + 1 & points - 1]
-                tables[phase, tap, sample] = low + (position - index) * (high - low)
+                value = low + (position - index) * (high - low)
+                tables[phase, tap, sample] = np.rint(_CHIP_COUNTS * value)

@@ -27,7 +27,8 @@ from gnssrx.receiver.engine import band_streams
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.signals.catalog import signal_of
 from gnssrx.tracking.bank import advance
-from gnssrx.tracking.channel import BLOCK_MARGINS_S, REVIEW_S, Channel
+from gnssrx.tracking.blocks import MARGINS_S
+from gnssrx.tracking.channel import REVIEW_S, Channel
 from gnssrx.tracking.steered import CarrierLoopFactory, SteeredChannel
 
 _EPOCH = np.dtype(
@@ -111,7 +112,7 @@ def _follow(channel: Channel, stream: SampleStream, start_s: float) -> Track:
 
 def _reached_s(stream: SampleStream, time_s: float) -> float:
     """``time_s``, or the end of the stream if that comes first."""
-    stream.read(int((time_s + 2 * BLOCK_MARGINS_S[1]) * stream.sample_rate_hz), 1)
+    stream.read(int((time_s + 2 * MARGINS_S[1]) * stream.sample_rate_hz), 1)
     count = stream.sample_count
     return time_s if count is None else min(time_s, count / stream.sample_rate_hz)
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from gnssrx.cli import commands
-from gnssrx.cli.process import tune_process
+from gnssrx.cli.process import quick_exit, tune_process
 from gnssrx.core.errors import GnssrxError
 
 
@@ -23,6 +23,10 @@ class _Notices(logging.Handler):
 
 class _Commands(click.Group):
     """Finds the subcommands, and turns a user's mistake into one line."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with quick_exit():
+            return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))

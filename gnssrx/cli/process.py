@@ -1,8 +1,11 @@
 """Process-wide tuning, which the command line may do and a library must not."""
 
+import atexit
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 _LARGEST_BLOCK_BYTES = 32 << 20
@@ -21,3 +24,24 @@ def tune_process() -> None:
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
             mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK_BYTES)
             mallopt(_M_TRIM_THRESHOLD, _LARGEST_BLOCK_BYTES)
+
+
+@contextmanager
+def quick_exit() -> Iterator[None]:
+    """After `SystemExit` and all other exit handlers, skip Python's 0.2 s of taking numba apart."""
+    statuses: list[int] = []
+
+    def leave() -> None:
+        with suppress(OSError, ValueError, AttributeError):  # a closed stream: Python reports it
+            sys.stdout.flush()
+            sys.stderr.flush()
+            if statuses:
+                os._exit(statuses[0])
+
+    atexit.register(leave)  # the first to be registered runs last
+    try:
+        yield
+    except SystemExit as leaving:
+        if isinstance(leaving.code, int):
+            statuses.append(leaving.code)
+        raise

@@ -27,6 +27,11 @@ def kernel(function: F) -> F:
     return _compiled(function, fastmath=False)
 
 
+def inner_kernel(function: F) -> F:
+    """A `kernel` that makes no array, and so need not count references: that takes locks."""
+    return _compiled(function, fastmath=False, _nrt=False)
+
+
 def vector_kernel(function: F) -> F:
     """Compile with reordered arithmetic, which sums need in order to vectorise. No NaN."""
     return _compiled(function, fastmath=True)
@@ -48,9 +53,8 @@ class _KernelCache(FunctionCache):
             return self._load_overload(sig, target_context)
 
 
-def _compiled(function: F, fastmath: bool) -> F:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    dispatcher: Any = numba.njit(**options)(function)
+def _compiled(function: F, **options: Any) -> F:
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     try:
         dispatcher._cache = _KernelCache(function)
     except RuntimeError:  # neither the installation nor the home folder can be written

@@ -5,6 +5,7 @@ kernel they take ``+``, ``-`` and ``*``, and a product that is added fuses. Indi
 of a C-contiguous array as if it were flat, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,11 +14,12 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 intrinsic: Any = extending.intrinsic  # its stubs would hide that the context is no argument
 
 LANES = 16
+_LINE_BYTES = 64
 _IR_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _IR_INDEX = ir.IntType(32)
 
@@ -36,11 +38,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _IR_VECTOR)
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> NDArray[np.float32]:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Zeros that start on a cache line: a load that straddles two costs double."""
-    size = int(np.prod(shape))
-    raw = np.zeros(size + LANES, np.float32)
-    skip = -raw.ctypes.data // 4 % LANES
+    size = math.prod(shape)
+    raw = np.zeros(size + _LINE_BYTES, dtype)
+    skip = -raw.ctypes.data % _LINE_BYTES // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
 
 

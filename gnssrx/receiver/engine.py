@@ -24,7 +24,8 @@ from gnssrx.receiver.thrust import Thrust
 from gnssrx.receiver.timekeeper import Timekeeper
 from gnssrx.receiver.updates import Event, Update
 from gnssrx.signals.signal import Signal
-from gnssrx.tracking.channel import BLOCK_MARGINS_S, REVIEW_S
+from gnssrx.tracking.blocks import MARGINS_S
+from gnssrx.tracking.channel import REVIEW_S
 
 _MIN_BAND_HZ = 3.4e6  # a wider input is decimated to this, or to the main lobes
 _BEHIND_S = 0.5  # a live backlog at which searches pause
@@ -139,7 +140,7 @@ class Receiver:
         """``time_s``, once its samples are there, or else the end of the input."""
         for stream in self._streams:
             if stream.sample_count is None:
-                stream.read(int((time_s + 2 * BLOCK_MARGINS_S[1]) * stream.sample_rate_hz), 1)
+                stream.read(int((time_s + 2 * MARGINS_S[1]) * stream.sample_rate_hz), 1)
             if stream.sample_count is not None:
                 length_s = stream.sample_count / stream.sample_rate_hz
                 time_s = time_s if time_s <= length_s + _TINY_S else length_s
