@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.acquisition.shuffles import high_halves, low_halves
-from gnssrx.core.jit import vector_kernel
+from gnssrx.core.jit import inner_vector_kernel, vector_kernel
 from gnssrx.core.simd import LANES, load, splat, store, total
 
 Floats = NDArray[np.float32]
@@ -18,7 +18,7 @@ def _scratch(pairs: int) -> Floats:
     return raw[-np.int64(raw.ctypes.data) // 4 % LANES :]
 
 
-@vector_kernel
+@inner_vector_kernel
 def _load_tile(sums: Floats, lag: int, tile: Floats) -> None:
     """Sixteen lags of every block, from cells of eight I and eight Q."""
     for block in range(len(sums)):

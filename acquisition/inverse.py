@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gnssrx.acquisition import butterflies as fly
 from gnssrx.acquisition.butterflies import CELL, WIDTH
 from gnssrx.acquisition.shuffles import swap_halves
-from gnssrx.core.jit import vector_kernel
+from gnssrx.core.jit import inner_vector_kernel, vector_kernel
 from gnssrx.core.simd import aligned_zeros, load, splat, store
 
 Floats = NDArray[np.float32]
@@ -51,7 +51,7 @@ def tables(size: int) -> Tables:
     return np.array(radices), twiddles, places[::WIDTH].copy(), last
 
 
-@vector_kernel
+@inner_vector_kernel
 def _shift_code(code: Floats, lags: float, sign: float, out: Floats, at: int) -> None:
     """The spectrum that gives the correlation ``lags`` further on."""
     size = len(code) // 2
@@ -74,7 +74,7 @@ def _shift_code(code: Floats, lags: float, sign: float, out: Floats, at: int) ->
             cos, sin = cos * leap_cos - sin * leap_sin, sin * leap_cos + cos * leap_sin
 
 
-@vector_kernel
+@inner_vector_kernel
 def _pass(
     work: Floats, first: int, stop: int, length: int, radix: int, twiddles: Floats, at: int
 ) -> None:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gnssrx.core.jit import kernel, vector_kernel
+from gnssrx.core.jit import inner_vector_kernel, kernel, vector_kernel
 from gnssrx.core.simd import LANES, load, splat, store, total
 
 Floats = NDArray[np.float32]
@@ -19,7 +19,7 @@ LAG_GROUP = 3  # lags correlated at once: six sums fill the registers of AVX2
 FILTER_PHASES = 64
 
 
-@vector_kernel
+@inner_vector_kernel
 def _mix(
     samples: Floats, first: int, count: int, positions: Doubles, cycles: Doubles, period: int,
     out: Floats,
@@ -55,7 +55,7 @@ def _mix(
         out[0, n] = out[1, n] = 0.0
 
 
-@vector_kernel
+@inner_vector_kernel
 def _resample(source: Floats, start: float, length: float, taps: Floats, out: Floats) -> None:
     """Fill ``out`` from ``length`` samples; ``start`` is a fraction, after the filter's lead."""
     width, size, plane = taps.shape[1], out.shape[1], source.shape[1]
@@ -73,7 +73,7 @@ def _resample(source: Floats, start: float, length: float, taps: Floats, out: Fl
         at += step
 
 
-@vector_kernel
+@inner_vector_kernel
 def _add_turned(source: Floats, real: float, imag: float, out: Floats) -> None:
     size, cos, sin = source.shape[1], splat(real), splat(imag)
     for n in range(0, size, LANES):
@@ -139,12 +139,12 @@ def fill_replicas(waveform: Floats, step: float, margin: int, out: Floats) -> No
             before, at = after, at + int(step * 2.0**32)
 
 
-@vector_kernel
+@inner_vector_kernel
 def _replica_index(replicas: Floats, phases: int) -> int:
     return phases % replicas.shape[0] * replicas.shape[1] + phases // replicas.shape[0]
 
 
-@vector_kernel
+@inner_vector_kernel
 def correlate(
     samples: Floats, positions: Doubles, cycles: Doubles, replicas: Floats, offsets: Integers,
     mixed: Floats, out: Floats,

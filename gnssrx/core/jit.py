@@ -37,6 +37,11 @@ def vector_kernel(function: F) -> F:
     return _compiled(function, fastmath=True)
 
 
+def inner_vector_kernel(function: F) -> F:
+    """A `vector_kernel` that makes no array."""
+    return _compiled(function, fastmath=True, _nrt=False)
+
+
 class _KernelCache(FunctionCache):
     """numba's cache, with two changes. They lean on its internals, which a test watches."""
 
