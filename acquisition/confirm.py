@@ -1,13 +1,14 @@
 """The second stage: a candidate is correlated again without the grid's losses, and judged."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.acquisition.budget import CONFIRM_BINS, RATE_STEP
-from gnssrx.acquisition.correlators import Correlators
+from gnssrx.acquisition.correlators import Correlators, NoiseMeter
 from gnssrx.acquisition.course import Chunk, Course, whole_periods
 from gnssrx.acquisition.grid import Grid
 from gnssrx.acquisition.grid_kernels import combine, fill_phasors
@@ -31,6 +32,14 @@ class Verdict:
     course: Course  # period 0 starts on the likeliest bit edge
 
 
+@dataclass(frozen=True)
+class _Cells:
+    rate_hzps: float
+    offsets_hz: NDArray[np.floating]
+    powers: NDArray[np.float32]  # (offset, edge, lag), in units of the noise
+    counts: NDArray[np.int64]  # of the coherent sums in them, for each edge
+
+
 def held_bytes(grid: Grid, stream: SampleStream) -> int:
     """What one confirmation holds while the window is read."""
     period_s = grid.course.period_s
@@ -45,7 +54,8 @@ def _around(reach: float, step: float) -> NDArray[np.floating]:
 class Confirmation:
     """Correlates each code period of the window along one candidate's course."""
 
-    def __init__(self, stream: SampleStream, grid: Grid, course: Course) -> None:
+    def __init__(self, stream: SampleStream, grid: Grid, course: Course, meter: NoiseMeter) -> None:
+        self._meter = meter
         self.grid, self._course, signal = grid, course, grid.signal
         # On a subcarrier the lags reach the main peak from either side peak.
         self._lags = 15 if signal.subcarrier_halves > 1 else 9
@@ -63,18 +73,22 @@ class Confirmation:
             self._correlators.correlate(chunk.samples, chunk.first, self._course, self._next, out)
             self._next = stop
 
-    def judge(self, autocorrelation: NDArray, oscillator: Oscillator) -> Verdict | None:
-        """None if the candidate stays under the threshold."""
-        noise, own_share = self._correlators.noise(autocorrelation, self._course)
-        if not noise > 0:  # the samples are all zero
-            return None
-        sums = self._prepare(noise)
-        sigmas, fit = self._best_cell(sums)
-        if sigmas < normal_quantile(self.grid.plan.confirm_tail):
-            return None
-        spacing_s = self._correlators.spacing_s
-        found = refine(sums, fit, self.grid, self._course, spacing_s, own_share, oscillator)
-        return Verdict(sigmas, *found)
+    def finish(self) -> bool:
+        """Call it once the window is read. False if the samples were all zero."""
+        noise, self._own_share = self._correlators.noise(self._meter.autocorrelation, self._course)
+        if noise > 0:
+            self._scaled = self._prepare(noise)
+        return noise > 0
+
+    def lags_like(self, other: "Confirmation") -> NDArray[np.int64]:
+        """For each lag of ``other``, which may have another sample rate, the nearest of ours."""
+        ratio, middle = other._correlators.spacing_s / self._correlators.spacing_s, self._lags // 2
+        lags = np.rint((np.arange(self._lags) - middle) * ratio).astype(np.int64)
+        return np.clip(lags + middle, 0, self._lags - 1)
+
+    def refined(self, fit: Fit, oscillator: Oscillator) -> tuple[Detection, Course]:
+        spacing_s, share = self._correlators.spacing_s, self._own_share
+        return refine(self._scaled, fit, self.grid, self._course, spacing_s, share, oscillator)
 
     def _prepare(self, noise: float) -> Sums:
         """Scale to unit noise, take off the known signs, and pad to whole windows."""
@@ -97,8 +111,9 @@ class Confirmation:
         times_s = self._course.time_of(self._first - before + 0.5 + np.arange(len(values)))
         return Sums(values, shares, times_s, self._first - before, pattern, edges, self._lags)
 
-    def _best_cell(self, sums: Sums) -> tuple[float, Fit]:
-        plan, period_s = self.grid.plan, self._course.period_s
+    def cells(self) -> Iterator[_Cells]:
+        """The fine lattice about the candidate, one Doppler rate at a time."""
+        sums, plan, period_s = self._scaled, self.grid.plan, self._course.period_s
         length, middle_s = len(sums.pattern), plan.dwell_s / 2
         step_hz = 1.0 / (CONFIRM_BINS * min(length * period_s, plan.dwell_s))
         span_hzps = 3 * self.grid.prediction.doppler_rate_sigma_hzps
@@ -120,16 +135,31 @@ class Confirmation:
         cells = sums.values.reshape(-1, 2, 2, LANES // 2).swapaxes(1, 2).reshape(-1, 2 * LANES)
         phasors = np.empty((len(offsets), len(sums.values), 2), np.float32)
         powers = np.empty((len(offsets), sums.edges, LANES), np.float32)
-        best = (-math.inf, Fit(middle_s, 0.0, 0.0, 0, 0))
         for rate in rates.tolist() or [0.0]:
             turns = (offsets + rate * (sums.times_s[0] - middle_s)) * period_s
             fill_phasors(turns, np.full_like(turns, rate * period_s**2 / 2), phasors)
             combine(cells, phasors, *terms, scales, length, powers)
-            tops = powers.max(axis=0).max(axis=1).astype(float)
-            sigmas = significance(tops, np.maximum(counts, 1))
-            edge = int(np.argmax(sigmas))
-            if sigmas[edge] > best[0]:
-                row, lag = divmod(int(np.argmax(powers[:, edge])), LANES)
-                fit = replace(best[1], offset_hz=offsets[row], rate_hzps=rate, edge=edge, lag=lag)
-                best = (float(sigmas[edge]), fit)
-        return best
+            yield _Cells(rate, offsets, powers, counts)
+
+
+def judge(checks: Sequence[Confirmation], oscillator: Oscillator) -> list[Verdict]:
+    """A verdict for each, or for none. Several are one candidate on twin signals: powers add."""
+    if not all(check.finish() for check in checks):
+        return []
+    lags = [check.lags_like(checks[0]) for check in checks]
+    best, fit = -math.inf, Fit(checks[0].grid.plan.dwell_s / 2, 0.0, 0.0, 0, 0)
+    for parts in zip(*(check.cells() for check in checks), strict=False):
+        powers = np.add.reduce([p.powers[..., own] for p, own in zip(parts, lags, strict=True)])
+        counts = np.add.reduce([part.counts for part in parts])
+        sigmas = significance(powers.max(axis=0).max(axis=1).astype(float), np.maximum(counts, 1))
+        edge = int(np.argmax(sigmas))
+        if sigmas[edge] > best:
+            row, lag = divmod(int(np.argmax(powers[:, edge])), powers.shape[2])
+            best = float(sigmas[edge])
+            fit = Fit(fit.time_s, parts[0].offsets_hz[row], parts[0].rate_hzps, edge, lag)
+    if best < normal_quantile(checks[0].grid.plan.confirm_tail):
+        return []
+    return [
+        Verdict(best, *check.refined(replace(fit, lag=int(own[fit.lag])), oscillator))
+        for check, own in zip(checks, lags, strict=True)
+    ]

@@ -1,6 +1,7 @@
 """Correlators at the input's own sample rate, and the noise that comes out of them."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +44,7 @@ class NoiseMeter:
             self._power += rows.sum(axis=0)
             self._count += len(rows)
 
+    @cached_property
     def autocorrelation(self) -> NDArray[np.complex128]:
         return np.fft.ifft(self._power / max(self._count, 1))
 

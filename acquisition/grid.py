@@ -153,6 +153,7 @@ class Slab:
         self.shape = (grid.plan.rates, len(bins), grid.plan.scheme.edges, grid.width)
         self.peaks: list[Peak] = []
         self.floor = 0.0
+        self.awaits_twin = False  # if so, the totals are kept for `join`
         self._totals: NDArray[np.float32] | None = None
 
     @property
@@ -182,9 +183,19 @@ class Slab:
             powers = aligned_zeros((len(bins), *self.shape[2:]))
             self._add_blocks(segment, bins, powers)
             kernels.accumulate(powers, shifts.min(), shifts, lag_shifts, self._totals)
-        if segment.last:
+        if segment.last and not self.awaits_twin:
             self._find_peaks(self._totals)
             self._totals = None
+
+    def join(self, twin: "Slab") -> None:
+        """Give both the peaks of their sum. Each front end has its own gain."""
+        totals = aligned_zeros(self.shape)
+        for slab in (self, twin):
+            if slab._totals is not None and (mean := slab._totals.mean()) > 0:
+                totals += slab._totals / mean
+            slab._totals = None
+        self._find_peaks(totals)
+        twin.peaks, twin.floor = self.peaks, self.floor
 
     def _lags_gained(self, cycles: NDArray[np.floating]) -> NDArray[np.floating]:
         course = self.grid.course

@@ -39,8 +39,10 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
     print(f"  weakest measured: {run.measurements['cn0_dbhz'].min():.1f} dB-Hz")
     for event in run.events[np.isin(run.events["kind"], ("lost", "warning"))]:
         print(f"  {event['time_s']:6.0f} s {event['sat']} {event['text']}")
-    if solutions := list(load_solutions(folder / "run.h5")):
-        errors = Errors.of(solutions, read_trajectory(truth))
+    path = read_trajectory(truth)
+    # With no start time, the first solutions may be in another era of 1024 weeks.
+    if solutions := [s for s in load_solutions(folder / "run.h5") if s.time <= path.span[1]]:
+        errors = Errors.of(solutions, path)
         inside = (np.abs(errors.radial_m) < 3 * errors.sigma_radial_m) & (
             errors.across_m < 3 * errors.sigma_across_m
         )

@@ -20,7 +20,7 @@ from gnssrx.tracking import relock, tuning
 from gnssrx.tracking.blocks import Block
 from gnssrx.tracking.correlator import COMMON_STEP_S, carrier_table, track_block
 from gnssrx.tracking.estimators import SNR_FLOOR
-from gnssrx.tracking.loops import propagate, update_rate
+from gnssrx.tracking.loops import adrift, propagate, update_rate
 from gnssrx.tracking.replica import Replica
 from gnssrx.tracking.settings import TrackingSettings
 from gnssrx.tracking.state import (
@@ -40,6 +40,7 @@ _LOG_ROWS = 1100
 _KNOWN_AHEAD_S = 1.2
 _MAX_HALF_BAND_CHIPS = 8.0  # beyond this many chip rates there is next to no signal
 _RESTRETCH = 3e-6  # code-rate error at which the replica is tabulated again
+_SURE_NATS = 5.0  # a lock score under this makes a loss of phase worth allowing for
 _NO_SYMBOLS = np.zeros(0, np.int8)
 _NO_COMMON = np.zeros(2)
 
@@ -151,9 +152,11 @@ class Channel:
         s.code_sum = s.code_weight = 0.0
         ahead_s = abs(time_s - s.time_s)
         variance = s.p00 + ahead_s * (s.phase_noise + 2 * s.p01 + ahead_s * s.p11)
-        phase, phase_sigma = (phase, sqrt(variance)) if s.locked else (nan, nan)
+        phase, phase_sigma = (phase, sqrt(variance + s.common_cycles2)) if s.locked else (nan, nan)
         if s.locked or (s.present and not self._followed):
-            return Reading(code_s, code_sigma_s, phase, phase_sigma, doppler_hz, sqrt(s.p11))
+            unsure = s.phase_mode and (not s.locked or s.lock_score < _SURE_NATS)
+            sigma_hz = sqrt(s.p11 + s.common_hz2 + (adrift(self.record)[0] if unsure else 0.0))
+            return Reading(code_s, code_sigma_s, phase, phase_sigma, doppler_hz, sigma_hz)
         return Reading(code_s, code_sigma_s, nan, nan, nan, nan)
 
     def recent_sums(self, count: int) -> NDArray[np.complex64]:
@@ -364,7 +367,7 @@ class Channel:
         s.doppler_hz += found.doppler_hz
         s.rate_hzps += found.rate_hzps
         s.p00, s.p01, s.p02, s.p11, s.p12, s.p22 = found.covariance[np.triu_indices(3)]
-        s.phase_mode, s.lock_score = True, 0.0
+        s.phase_mode, s.lock_score, s.sure_s = True, 0.0, time_s
         clear_sums(self.record)
         if not s.present:
             s.present, s.snr = True, found.snr / sum_ms

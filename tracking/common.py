@@ -6,6 +6,7 @@ replicas.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
@@ -19,9 +20,21 @@ from gnssrx.tracking.correlator import COMMON_STEP_S
 STRONG_DBHZ = 28.0
 
 
+@dataclass(frozen=True)
+class _Witness:
+    """What one strong channel saw over a span, beyond its predicted dynamics."""
+
+    cycles: NDArray[np.float64]
+    step_hz: float
+    end_hz: float  # the Doppler from which the next span counts
+    end_hz2: float  # its variance
+
+
 class CommonOscillator:
     def __init__(self) -> None:
-        self._weights: dict[Channel, float] = {}
+        self._end_s = 0.0
+        self._seen: dict[Channel, _Witness] = {}  # in the last span
+        self._weights: dict[Channel, dict[Channel, float]] = {}  # by which each weak one went
 
     def advance(
         self,
@@ -34,45 +47,56 @@ class CommonOscillator:
         """Have ``run`` take all ``channels`` through the span, in the order that this needs."""
         strong = [c for c in predictions if c.state.locked and c.cn0_dbhz >= STRONG_DBHZ]
         weak = [c for c in channels if c.cn0_dbhz < STRONG_DBHZ or not c.state.present]
-        if not (strong and weak):
-            self._weights = {}
-            run(channels)
-            return
-        before = {c: (*c.replica_at(start_s)[:2], c.state.slips, c.state.logged) for c in strong}
-        run([channel for channel in channels if channel not in weak])
-
         steps = ceil((end_s - start_s) / COMMON_STEP_S) + 2
         times_s = start_s + np.arange(steps) * COMMON_STEP_S
-        steady = [c for c in strong if c.state.slips == before[c][2]]
-        weights = {channel: 1.0 / len(steady) for channel in steady}
+        if start_s != self._end_s:  # a burn or a gap has come between
+            self._seen, self._weights = {}, {}
+        last, self._seen, self._end_s = self._seen, {}, end_s
+        waiting = weak if strong and weak else channels
+        if waiting is weak:
+            before = {
+                c: (*c.replica_at(start_s)[:2], c.state.slips, c.state.logged) for c in strong
+            }
+            run([channel for channel in channels if channel not in weak])
+            for channel, (cycles, hz, slips, row) in before.items():
+                if channel.state.slips == slips:
+                    hz = last[channel].end_hz if channel in last else hz
+                    self._seen[channel] = _witness(
+                        channel, predictions[channel], cycles, hz, row, times_s, end_s
+                    )
+        # A newcomer first watches for a span, to have a Doppler as good as the others'.
+        steady = [channel for channel in self._seen if channel in last]
+        weights = dict.fromkeys(steady, 1.0 / max(len(steady), 1))
+        for channel in channels:
+            self._reweigh(channel, weights if channel in weak else {}, last)
+        self._weights = dict.fromkeys(weak, weights)
+
         gain_s, drift = np.zeros(steps), 0.0
         for channel, weight in weights.items():
-            phase_cycles, doppler_hz, _, row = before[channel]
-            cycles, hz = _unpredicted(
-                channel, predictions[channel], phase_cycles, doppler_hz, row, times_s, end_s
-            )
-            gain_s += weight * cycles / channel.signal.carrier_hz
-            drift += weight * hz / channel.signal.carrier_hz
-
-        # A channel's Doppler noise cancels from span to span, except where its weight changes.
-        variance = sum(
-            (weights.get(c, 0.0) - self._weights.get(c, 0.0)) ** 2
-            * min(c.state.p11, 1.0)
-            / c.signal.carrier_hz**2
-            for c in {**self._weights, **weights}
-        )
-        self._weights = weights
-        for channel in weak:
-            carrier_hz = channel.signal.carrier_hz
-            channel.state.p11 += variance * carrier_hz**2
-            if weights:
-                channel.begin_common(start_s, gain_s * carrier_hz)
-        run(weak)
+            gain_s += weight * self._seen[channel].cycles / channel.signal.carrier_hz
+            drift += weight * self._seen[channel].step_hz / channel.signal.carrier_hz
+        for channel in weak if weights else ():
+            channel.begin_common(start_s, gain_s * channel.signal.carrier_hz)
+        run(waiting)
         for channel in weak if weights else ():
             channel.end_common(end_s, drift * channel.signal.carrier_hz)
+            for other, weight in weights.items():
+                share = (weight * channel.signal.carrier_hz / other.signal.carrier_hz) ** 2
+                channel.state.common_cycles2 += share * other.state.p00
+                channel.state.common_hz2 += share * self._seen[other].end_hz2
+
+    def _reweigh(
+        self, channel: Channel, weights: Mapping[Channel, float], last: Mapping[Channel, _Witness]
+    ) -> None:
+        """A witness's error of Doppler cancels from span to span, unless its weight changes."""
+        s, earlier = channel.state, self._weights.get(channel, {})
+        s.common_cycles2 = s.common_hz2 = 0.0
+        for other in {**earlier, **weights}:
+            change = weights.get(other, 0.0) - earlier.get(other, 0.0)
+            s.p11 += (change * s.carrier_hz / other.signal.carrier_hz) ** 2 * last[other].end_hz2
 
 
-def _unpredicted(
+def _witness(
     channel: Channel,
     prediction: Prediction,
     start_cycles: float,
@@ -80,8 +104,7 @@ def _unpredicted(
     first_row: int,
     times_s: NDArray[np.float64],
     end_s: float,
-) -> tuple[NDArray[np.float64], float]:
-    """Phase at ``times_s``, and Doppler at the end, beyond the predicted course from the start."""
+) -> _Witness:
     s, start_s = channel.state, times_s[0]
     rows = channel.log[first_row : s.logged]
     rows = rows[(rows["time_s"] > start_s) & (rows["time_s"] < end_s)]
@@ -95,5 +118,10 @@ def _unpredicted(
     rate_hzps = prediction.doppler_rate_hzps + accel_hzps2 * (start_s - prediction.time_s)
     cycles -= knots_s * (start_hz + knots_s * (rate_hzps / 2 + knots_s * accel_hzps2 / 6))
     span_s = end_s - start_s
-    left_hz = end_hz - start_hz - span_s * (rate_hzps + span_s * accel_hzps2 / 2)
-    return np.interp(times_s - start_s, knots_s, cycles), left_hz
+    foreseen_hz = start_hz + span_s * (rate_hzps + span_s * accel_hzps2 / 2)
+    # A loop wide enough for a low orbit has a far noisier Doppler than a good oscillator has.
+    mean_hz2 = 2 * s.p00 / span_s**2 + s.phase_noise / span_s + s.doppler_noise * span_s / 3
+    if mean_hz2 < s.p11:
+        end_hz = foreseen_hz + cycles[-1] / span_s
+    series = np.interp(times_s - start_s, knots_s, cycles)
+    return _Witness(series, end_hz - foreseen_hz, end_hz, min(mean_hz2, s.p11, 1.0))

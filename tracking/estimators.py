@@ -11,7 +11,7 @@ from gnssrx.tracking.state import SEGMENT_S, State
 SNR_FLOOR = 1e-3  # 0 dB-Hz
 _SNR_WALK = 0.023**2  # relative variance a second: 0.1 dB in one
 _CHANGE_NATS = 12.0  # evidence of a step in power at which the estimate starts afresh
-_PRESENT_SIGMAS, _ABSENT_SIGMAS = 4.5, 1.5
+_PRESENT_SIGMAS, ABSENT_SIGMAS = 4.5, 1.5
 LOCK_NATS, UNLOCK_NATS = 10.0, -12.0
 _PHASE_TOLERANCE_RAD2 = 0.08  # phase error that a strong signal may have and still count as locked
 
@@ -85,8 +85,8 @@ def estimate_snr(s: State, z: complex, segments: int, symbol: float) -> None:
         _restart_snr(s, s.rise_sum / s.rise_count, s.rise_count, segments)
 
     sigmas = s.snr / sqrt(s.snr_variance)
-    if sigmas < _ABSENT_SIGMAS:
-        s.present = False
+    if sigmas < ABSENT_SIGMAS:
+        s.present = s.present and s.time_s < s.vouched_s
     elif sigmas > _PRESENT_SIGMAS and s.snr_age_s > 0.1 and s.snr > SNR_FLOOR:
         s.present = True
 

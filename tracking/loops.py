@@ -117,7 +117,8 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
     reference, information = z.conjugate() / amplitude**2, 2.0 * rho**2 / (1.0 + rho)
     if s.phase_mode:
         score_lock(s, z, rho, segments, prior)
-        s.locked = s.locked or s.lock_score >= LOCK_NATS
+        if s.lock_score >= LOCK_NATS:
+            s.locked, s.sure_s = True, time_s
         if s.lock_score <= UNLOCK_NATS:
             _lose_phase(s, 2.0 * pull_in_hz)
             return
@@ -128,7 +129,12 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
         if s.locked and error_cycles**2 > max(_JUMP_CYCLES**2, 36.0 * (s.p00 + variance)):
             s.slips += 1  # a step, of which whole half cycles cannot be seen
             s.jumps += abs(z) > 0.5 * sqrt(rho)
-        _update_phase(s, error_cycles, variance, period_s)
+        gains = update_phase(s, error_cycles, variance, period_s)
+        s.moved_cycles += gains[0] * error_cycles
+        s.moved_hz += gains[1] * error_cycles
+        s.moved_hzps += gains[2] * error_cycles
+        s.error_sum += error_cycles / variance
+        s.error_weight += 1.0 / variance
         if s.locked:
             reference, information = complex(decision), 2.0 * rho * gain
     else:
@@ -142,7 +148,7 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
         radps = 2 * pi * lag_s
         _update_frequency(s, error_rad / radps, variance / radps**2, period_s)
         if s.p11 < pull_in_hz**2 and not s.frequency_only:
-            s.phase_mode, s.lock_score = True, 0.0
+            s.phase_mode, s.lock_score, s.sure_s = True, 0.0, time_s
     _update_code(s, (s.difference * unit * reference).real, information, period_s)
     s.side_sum += (s.side * unit * reference).real * information
     s.side_weight += information
@@ -152,8 +158,20 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
 def _lose_phase(s: State, doubt_hz: float) -> None:
     s.slips += s.locked
     s.phase_mode = s.locked = False
-    s.p11 += doubt_hz**2
-    s.p22 = max(s.p22, min(s.p22 + (0.3 * doubt_hz) ** 2, s.rate_variance_max))
+    doppler_hz2, rate_hzps2 = adrift(s)
+    s.p11 += doubt_hz**2 + doppler_hz2
+    s.p22 = max(s.p22, min(s.p22 + (0.3 * doubt_hz) ** 2 + rate_hzps2, s.rate_variance_max))
+
+
+@inner_kernel
+def adrift(s: State) -> tuple[float, float]:
+    """What the variances of Doppler and rate lack if the phase was lost when it was last sure.
+
+    A loop that follows noise wanders as much as its model lets the signal, hence twice the model's.
+    """
+    span_s = max(s.time_s - s.sure_s, 0.0)
+    walk, run = 2.0 * s.doppler_noise * span_s, 2.0 * s.rate_noise * span_s
+    return walk + (s.p22 + run / 3.0) * span_s**2, run
 
 
 @inner_kernel
@@ -205,7 +223,10 @@ def _correct(
 
 
 @inner_kernel
-def _update_phase(s: State, error_cycles: float, variance: float, period_s: float) -> None:
+def update_phase(
+    s: State, error_cycles: float, variance: float, period_s: float
+) -> tuple[float, float, float]:
+    """Returns the gains."""
     # The discriminator is a sine: while the phase is still wide, it says less than it seems to.
     spread = s.p00 + variance + (2 * pi * s.p00) ** 2
     gains = (s.p00 / spread, s.p01 / spread, s.p02 / spread)
@@ -213,6 +234,7 @@ def _update_phase(s: State, error_cycles: float, variance: float, period_s: floa
         radps = min(s.pll_radps, 0.3 / period_s)  # stable on long sums too
         gains = (2.4 * radps * period_s, 1.1 * radps**2 * period_s, radps**3 * period_s)
     _correct(s, error_cycles, gains, (s.p00, s.p01, s.p02), spread)
+    return gains
 
 
 @inner_kernel

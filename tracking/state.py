@@ -32,9 +32,13 @@ _FLOATS = (
     "noise_power", "difference_noise_power", "noise_count",  # in one segment
     "snr", "snr_variance", "snr_age_s",  # in one segment: C/N0 times 1 ms
     "fall", "fall_sum", "fall_count", "rise", "rise_sum", "rise_count",  # change detectors
-    "lock_score",
+    "lock_score", "sure_s",  # when the phase was last surely locked, or began to pull in
+    "common_cycles2", "common_hz2",  # variances of the common part
     "side_sum", "side_weight",  # very early minus very late, against the prompt
     "turn_weight",
+    # For a twin: the phase loop's corrections, and the errors that they came from, with weights.
+    "moved_cycles", "moved_hz", "moved_hzps", "error_sum", "error_weight",
+    "vouched_s",  # until when a twin's power counts as proof that this signal is there
 )  # fmt: skip
 _COMPLEX = ("first_half", "second_half", "difference", "side", "previous", "turn", "data_rotation")
 _INTEGERS = (

@@ -38,7 +38,7 @@ class SteeredChannel(Channel):
         """Have ``run`` advance the channel a sum at a time, and ask the loop after each."""
         s = self.state
         while start_s < end_s:
-            s.phase_mode = True
+            s.phase_mode, s.sure_s = True, s.time_s
             s.p00 = s.p01 = s.p02 = s.p11 = s.p12 = s.p22 = 0.0
             left_ms = s.coherent_ms - (s.segment - s.edge_ms) % s.coherent_ms
             last = s.segment + left_ms

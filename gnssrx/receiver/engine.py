@@ -17,8 +17,8 @@ from gnssrx.navdata.records import Record
 from gnssrx.receiver.aiding import Aiding
 from gnssrx.receiver.link import Key, Link
 from gnssrx.receiver.manager import ChannelManager, needs_aid
-from gnssrx.receiver.schedule import Job, Schedule
-from gnssrx.receiver.searcher import Searcher
+from gnssrx.receiver.schedule import Schedule
+from gnssrx.receiver.searcher import Job, Searcher
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.thrust import Thrust
 from gnssrx.receiver.timekeeper import Timekeeper

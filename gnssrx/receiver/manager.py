@@ -1,6 +1,7 @@
 """The channel manager: starts links, moves them on, and drops them with a reason."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import sqrt
 
 import numpy as np
@@ -17,6 +18,7 @@ from gnssrx.receiver.thrust import Thrust
 from gnssrx.tracking.bank import advance
 from gnssrx.tracking.channel import REVIEW_S, Channel
 from gnssrx.tracking.common import STRONG_DBHZ, CommonOscillator
+from gnssrx.tracking.twins import Twins, carry
 
 _AIDED_HOLD_S = 300.0
 _HOLD_CHIPS, _HOLD_HZ = 0.5, 15.0  # past these σ a replica would miss the signal's return
@@ -32,6 +34,7 @@ class ChannelManager:
     ):
         self._settings, self._streams, self._workers = settings, streams, workers
         self._common = CommonOscillator()
+        self._twins: list[Twins] = []
         self.links: dict[Key, Link] = {}
         self.predictions: dict[Key, Prediction] = {}  # those that aid the links now
 
@@ -56,16 +59,32 @@ class ChannelManager:
     def advance(self, start_s: float, end_s: float, thrust: Thrust | None = None) -> None:
         stream_of = {link.channel: link.stream for link in self.links.values()}
 
-        def run(channels: Sequence[Channel]) -> None:
+        def move(channels: Sequence[Channel], from_s: float, until_s: float) -> None:
             bands: dict[SampleStream, list[Channel]] = {}
             for channel in channels:
                 bands.setdefault(stream_of[channel], []).append(channel)
-            advance(bands, start_s, end_s, self._workers)
+            advance(bands, from_s, until_s, self._workers)
 
+        def run(channels: Sequence[Channel]) -> None:
+            pairs = [pair for pair in self._twins if set(pair.channels) <= set(channels)]
+            paired = [channel for pair in pairs for channel in pair.channels]
+            move([channel for channel in channels if channel not in paired], start_s, end_s)
+            if pairs:
+                carry(pairs, start_s, end_s, partial(move, paired))
+
+        self._pair_twins()
         if thrust is not None:
             return thrust.carry(run)
         aided = {self.links[k].channel: p for k, p in self.predictions.items() if k in self.links}
         self._common.advance(list(stream_of), aided, start_s, end_s, run)
+
+    def _pair_twins(self) -> None:
+        known, self._twins = {pair.channels: pair for pair in self._twins}, []
+        for (sat, name), link in self.links.items():
+            twin = self.links.get((sat, link.channel.signal.twin))
+            if twin is not None and name < twin.key[1]:
+                pair = known.get((link.channel, twin.channel)) or Twins(link.channel, twin.channel)
+                self._twins += [pair] * pair.needed
 
     def watch_jumps(self) -> Callable[[], bool]:
         """Returns a check of whether, since now, many strong carriers or codes stepped.

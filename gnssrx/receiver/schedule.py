@@ -7,7 +7,13 @@ from dataclasses import dataclass, field, replace
 from gnssrx.acquisition.plan import Plan, TooShort, plan_search, total_cost_s
 from gnssrx.acquisition.search import available_s
 from gnssrx.acquisition.settings import SearchSettings
-from gnssrx.acquisition.space import DEFAULT_CN0_DBHZ, blind_prediction, levels, narrowed
+from gnssrx.acquisition.space import (
+    DEFAULT_CN0_DBHZ,
+    FAR_OUT_DBHZ,
+    blind_prediction,
+    levels,
+    narrowed,
+)
 from gnssrx.core.oscillator import OSCILLATORS
 from gnssrx.core.records import Detection, Prediction
 from gnssrx.core.stream import SampleStream
@@ -15,12 +21,14 @@ from gnssrx.core.time import GpsTime
 from gnssrx.navdata.bitsync import overlay_ms
 from gnssrx.receiver.aiding import Aiding
 from gnssrx.receiver.link import Key, Link
+from gnssrx.receiver.searcher import Job
 from gnssrx.receiver.settings import ReceiverSettings
+from gnssrx.receiver.twin_sweep import TwinSweep
 from gnssrx.signals.catalog import signal_of
 from gnssrx.signals.signal import Signal
 
 # Share of a core that one signal and level may take for repeats, by how well the sky is covered.
-_SHARE_CONTENT, _SHARE_HUNGRY, _SHARE_MOST = 0.003, 0.05, 0.3
+_SHARE_CONTENT, _SHARE_HUNGRY, _SHARE_FAR_OUT, _SHARE_MOST = 0.003, 0.05, 0.1, 0.3
 _ENOUGH_SATS = 6
 _REPEAT_S = (5.0, 600.0)
 _JOB_S = 2.0  # a sweep is cut into jobs this long, so that each find helps the next
@@ -33,17 +41,6 @@ _RETRY_MARGIN_DB = 6.0  # under the C/N0 that the signal, or its sibling, last h
 _MEMORY_S = 60.0  # after which a lost signal is just one of the missing
 _BAND_DELAY_SIGMA_S = 1e-6  # between the bands of a front end
 _UPPER_BAND_HZ = 1.4e9
-
-
-@dataclass(frozen=True)
-class Job:
-    stream: SampleStream
-    predictions: tuple[Prediction, ...]
-    cn0_dbhz: float
-    settings: SearchSettings
-    known: tuple[Detection, ...]
-    cost_s: float  # CPU seconds, by the planner's model
-    notice: str = ""  # for the user, when a long sweep starts
 
 
 @dataclass
@@ -63,7 +60,7 @@ class _Sweep:
 
 @dataclass
 class _Retry:
-    """A signal that another link points to: its own lost one, or its sibling in the L1 band."""
+    """A signal that another link points to: its own lost one, its twin, or its L1 sibling."""
 
     source: Link
     due_s: float
@@ -81,6 +78,7 @@ class Schedule:
         if self._levels[-1] > _DEEPEST_DBHZ:
             deeper_dbhz = max(self._levels[-1] - _AIDED_GAIN_DB, _DEEPEST_DBHZ)
             self._sweeps += [_Sweep(signal, deeper_dbhz, True, _TIME_WAIT_S) for signal in signals]
+        self._twins = TwinSweep(settings, streams, self._sweeps[-1].cn0_dbhz, _TIME_WAIT_S)
         self._retries: dict[Key, _Retry] = {}
         upper = {sat for sat, name in streams if signal_of(name, sat).carrier_hz > _UPPER_BAND_HZ}
         self._handed_over = {
@@ -99,6 +97,8 @@ class Schedule:
             for key in self._handed_over:
                 if key[0] == link.key[0]:
                     self._retries[key] = _Retry(link, time_s)
+        if (twin := (link.key[0], link.channel.signal.twin)) in self._streams:
+            self._retries.setdefault(twin, _Retry(link, time_s))
 
     def lost(self, link: Link, time_s: float) -> None:
         self._retries[link.key] = _Retry(link, time_s)
@@ -127,15 +127,15 @@ class Schedule:
         for sweep in self._sweeps:
             if sweep.due_s <= time_s and (job := self._continue(sweep, time_s, links, aiding)):
                 return job
-        return None
+        job = self._twins.next_job(time_s, links, aiding)
+        return job and replace(job, known=_known(links, time_s))
 
     def _retry(
         self, key: Key, retry: _Retry, time_s: float, links: Mapping[Key, Link], aiding: Aiding
     ) -> Job | None:
         source = retry.source
-        if (
-            key in self._handed_over and key not in links
-        ):  # a living sibling knows better than a dead self
+        # A living sibling knows better than a dead self.
+        if key in self._handed_over and key not in links:
             siblings = (link for link in links.values() if link.key[0] == key[0])
             source = next((link for link in siblings if link.key != key), source)
         if (key in links and not links[key].doubted) or time_s - source.present_s > _MEMORY_S:
@@ -177,6 +177,8 @@ class Schedule:
 
         hungry = len({sat for sat, _ in links}) < _ENOUGH_SATS
         share = _SHARE_HUNGRY if hungry else _SHARE_CONTENT
+        if aided and last and level < FAR_OUT_DBHZ:  # out there, every satellite counts
+            share = _SHARE_FAR_OUT
         limit_s = max(_JOB_S, 10 * planned[0][1].shared_cost_s if planned and not aided else 0.0)
         pace = None
         if not (aided or self._settings.signal or sweep.signal is self._primary):

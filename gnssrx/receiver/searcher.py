@@ -2,13 +2,28 @@
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 
 from gnssrx.acquisition.search import search
+from gnssrx.acquisition.settings import SearchSettings
+from gnssrx.acquisition.twins import search_twins
 from gnssrx.core.oscillator import Oscillator
-from gnssrx.core.records import Detection, Progress
-from gnssrx.receiver.schedule import Job
+from gnssrx.core.records import Detection, Prediction, Progress
+from gnssrx.core.stream import SampleStream
 
 _PAUSE_S = 0.05
+
+
+@dataclass(frozen=True)
+class Job:
+    stream: SampleStream
+    predictions: tuple[Prediction, ...]
+    cn0_dbhz: float
+    settings: SearchSettings
+    known: tuple[Detection, ...]
+    cost_s: float  # CPU seconds, by the planner's model
+    notice: str = ""  # for the user, when a long sweep starts
+    twin_stream: SampleStream | None = None  # if so, two predictions are to be searched as one
 
 
 class _Abandoned(Exception):
@@ -30,7 +45,7 @@ class Searcher:
     def run(self, job: Job) -> list[Detection]:
         def report(_: str, done: float, total: float | None) -> None:
             if self._progress and job.cost_s > 1.0:
-                sats = " ".join(prediction.sat for prediction in job.predictions[:3])
+                sats = " ".join(dict.fromkeys(prediction.sat for prediction in job.predictions[:3]))
                 more = " ..." * (len(job.predictions) > 3)
                 self._progress(f"searching {sats}{more} at {job.cn0_dbhz:.0f} dB-Hz", done, total)
 
@@ -61,6 +76,11 @@ class Searcher:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _search(self, job: Job, threads: int, progress: Progress) -> list[Detection]:
+        if job.twin_stream is not None:
+            return search_twins(
+                (job.stream, job.twin_stream), job.predictions, job.cn0_dbhz, self._oscillator,
+                job.settings, known=job.known, threads=threads, progress=progress,
+            )  # fmt: skip
         return search(
             job.stream, job.predictions, job.cn0_dbhz, self._oscillator, job.settings,
             known=job.known, threads=threads, progress=progress,

@@ -99,6 +99,7 @@ E5A = Signal(
     ),
     message="fnav",
     rinex_code="5Q",
+    twin="E5B",
 )
 
 E5B = Signal(
@@ -114,4 +115,5 @@ E5B = Signal(
     ),
     message="inav",
     rinex_code="7Q",
+    twin="E5A",
 )

@@ -24,9 +24,10 @@ class ModelledCorrelator:
 
     def __init__(self, channel: Channel, truth: Truth, seed: int):
         self._channel, self._truth = channel, truth
-        self._random = np.random.default_rng(seed)
+        self._random = np.random.default_rng([seed, round(channel.signal.carrier_hz)])
         self._shapes: dict[float, NDArray[np.float64]] = {}
         self._power_share = channel.replica.discriminator(1.0).power_share
+        self._drawn_s = -1.0  # up to when the signal and the noise are ready
         start_s = channel.state.time_s
         sent = truth.transmit_time(start_s)
         self._origin_ms = sent.seconds * 1000 + round(sent.fraction_s * 1e3)
@@ -35,12 +36,21 @@ class ModelledCorrelator:
         self._shift_s += sent.fraction_s - round(sent.fraction_s * 1e3) / 1e3
 
     def advance(self, start_s: float, end_s: float) -> None:
-        channel, truth, signal = self._channel, self._truth, self._channel.signal
+        channel, signal = self._channel, self._channel.signal
+        if end_s > self._drawn_s:
+            self._draw(start_s, max(end_s, start_s + 1.0))
         if channel.spacing_chips not in self._shapes:
             leads_s = _LEADS_CHIPS / signal.chip_rate_hz
             shapes = channel.replica.correlation(leads_s, channel.spacing_chips)
             side = channel.replica.correlation(leads_s, 1.0)[1:]
             self._shapes[channel.spacing_chips] = np.concatenate([shapes, side])
+        _model(
+            channel.states, end_s, *self._drawn, self._shapes[channel.spacing_chips],
+            signal.chip_rate_hz, channel.overlay, channel.known, channel.log,
+        )  # fmt: skip
+
+    def _draw(self, start_s: float, end_s: float) -> None:
+        channel, truth, signal = self._channel, self._truth, self._channel.signal
         times_s = np.arange(start_s, end_s + 2 * _GRID_S, _GRID_S)
         snr = 10 ** (truth.cn0_dbhz(times_s) / 10) * SEGMENT_S * self._power_share
         code_s = times_s - truth.delay_s(times_s) + self._shift_s
@@ -55,10 +65,7 @@ class ModelledCorrelator:
         tracked = channel.overlay[sent_ms % len(channel.overlay)] if signal.pilot else data
         signs = np.stack([tracked, data]).astype(np.float64)
         noise = self._random.standard_normal((count, 12)).view(np.complex128) / 2
-        _model(
-            channel.states, end_s, course, signs, noise, self._shapes[channel.spacing_chips],
-            signal.chip_rate_hz, channel.overlay, channel.known, channel.log,
-        )  # fmt: skip
+        self._drawn, self._drawn_s = (channel.state.segment, course, signs, noise), end_s
 
 
 @kernel
@@ -72,6 +79,7 @@ def _at(values: NDArray[np.float64], position: float) -> float:
 def _model(
     states: NDArray[np.void],
     until_s: float,
+    first_segment: int,
     course: NDArray[np.float64],
     signs: NDArray[np.float64],
     noise: NDArray[np.complex128],
@@ -82,7 +90,7 @@ def _model(
     log: NDArray[np.void],
 ) -> None:
     s = states[0]
-    for index in range(len(noise)):
+    for index in range(s.segment - first_segment, len(noise)):
         start_s, end_s = segment_span(s)
         if start_s >= until_s:
             return

@@ -11,6 +11,7 @@ from gnssrx.acquisition.schemes import frame, is_timed
 from gnssrx.acquisition.search import search
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.acquisition.space import TOP_LEVEL_DBHZ
+from gnssrx.acquisition.twins import plan_twins, search_twins
 from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
 from gnssrx.core.errors import GnssrxError
 from gnssrx.core.oscillator import OSCILLATORS
@@ -150,11 +151,17 @@ def _score(
 
 
 def _scene(
-    study: Study, cn0_dbhz: float, seed: int, random: np.random.Generator
+    study: Study,
+    cn0_dbhz: float,
+    seed: int,
+    random: np.random.Generator,
+    sent: GpsTime | None = None,
 ) -> tuple[SyntheticStream, list[StatedSignal]]:
     (signal, sats), trial = study.subject(), study.sensitivity
     level = -math.inf if trial.absent else cn0_dbhz
-    stated = [_draw(study, signal, str(random.choice(sats)), level, random)]
+    stated = [
+        replace(_draw(study, signal, str(random.choice(sats)), level, random), transmit_time=sent)
+    ]
     if trial.neighbour_dbhz is not None:
         other = str(random.choice([sat for sat in signal.sats if sat != stated[0].sat]))
         stated.append(_draw(study, signal, other, trial.neighbour_dbhz, random))
@@ -169,8 +176,29 @@ def _scene(
     return stream, stated
 
 
+def _twin_trial(study: Study, cn0_dbhz: float, seed: int) -> dict[str, float]:
+    """The same draws give both bands the same motion, and the same errors of prediction."""
+    streams, predictions = [], []
+    for name in study.signal:
+        single = study.model_copy(update={"signal": (name,)})
+        random = np.random.default_rng([seed, 2])
+        sent = GpsTime.from_week(2190, 30.0 * random.random())
+        stream, stated = _scene(single, cn0_dbhz, seed, random, sent)
+        streams.append(stream)
+        predictions.append(_predict(single, stated[0], stream.truth(stated[0].sat), random))
+    problem = cn0_dbhz, OSCILLATORS[study.oscillator], _settings(study)
+    plan = plan_twins(predictions[0], *problem, _duration_s(study))
+    if plan is None:
+        raise GnssrxError("these pilots cannot be combined in that time: raise --duration")
+    exact = streams[0].truth(predictions[0].sat)
+    truth = None if study.sensitivity.absent else _true_detection(exact, cn0_dbhz)
+    return _score(exact.link.signal, search_twins(streams, predictions, *problem), truth, plan)
+
+
 def trial(study: Study, cn0_dbhz: float, seed: int) -> dict[str, float]:
     """One search, planned for the C/N0 that the signal has."""
+    if study.twin():
+        return _twin_trial(study, cn0_dbhz, seed)
     signal, random = study.subject()[0], np.random.default_rng([seed, 2])
     oscillator, settings = OSCILLATORS[study.oscillator], _settings(study)
     known: list[Detection] = []
@@ -213,7 +241,7 @@ def theory(study: Study, cn0_dbhz: float) -> float:
     bins = 1 + 12 * spread.doppler_sigma_hz * coherent_s
     rates = 1 + math.floor(6 * spread.doppler_rate_sigma_hzps * coherent_s * 2 * duration_s)
     edges = 1 if is_timed(spread, signal) else min(10, len(frame(signal, sats[0])))
-    sums = math.floor(duration_s / coherent_s + 1e-9)
+    sums = math.floor(duration_s / coherent_s + 1e-9) * len(study.signal)
     return lossless_pd(cn0_dbhz, coherent_s, sums, lags * bins * rates * edges, study.search.pfa)
 
 
@@ -223,6 +251,11 @@ def conditions(study: Study) -> dict[str, object]:
     if own.level == "symbol" or (own.level == "correlator" and (disturbed or own.recording)):
         raise GnssrxError(
             f"these acquisition trials cannot run at {own.level} level: use --level sample"
+        )
+    combinable = own.aiding in ("orbit", "bits") and own.level == "sample"
+    if study.twin() and not (combinable and own.neighbour_dbhz is None):
+        raise GnssrxError(
+            "two pilots are combined only with --aiding orbit, at sample level, with no neighbour"
         )
     if own.recording and (own.aiding != "none" or disturbed):
         raise GnssrxError(
@@ -236,7 +269,7 @@ def conditions(study: Study) -> dict[str, object]:
         _scene(study, 30.0, 0, np.random.default_rng(0))
         source = f"simulated at {_sample_rate_hz(study, signal) / 1e6:g} Msps and {own.bits} bits"
     described: dict[str, object] = {
-        "signal": signal.name + " absent" * own.absent,
+        "signal": " with ".join(study.signal) + " absent" * own.absent,
         "samples": source,
         "level": own.level,
         "dwell": f"at most {duration_s:g} s",

@@ -130,6 +130,8 @@ def conditions(study: Study) -> dict[str, object]:
             "decoding is judged against a simulated message: remove --recording and absent, and "
             "choose --aiding from none and orbit"
         )
+    if study.twin():
+        raise GnssrxError("E5A and E5B carry different messages: study the decoding of each alone")
     stated: dict[str, object] = {
         "signal": f"{signal.name} ({signal.message.upper()})",
         "level": own.level,

@@ -74,7 +74,7 @@ def reference(study: Study) -> Reference:
     for detection in found:
         course = course_of(detection)
         correlator = Correlators(stream, signal.waveform(detection.sat, signal.tracked), course, 3)
-        noise, own_share = correlator.noise(meter.autocorrelation(), course)
+        noise, own_share = correlator.noise(meter.autocorrelation, course)
         noise /= 1 + own_share * 10 ** (detection.cn0_dbhz / 10) * course.period_s
         satellites.append((detection, noise / correlator.gram()[1, 1]))
     return Reference(stream, duration_s, tuple(satellites))

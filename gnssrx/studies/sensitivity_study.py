@@ -52,10 +52,16 @@ class Study(Settings):
     search: SearchSettings = SearchSettings()
     tracking: TrackingSettings = TrackingSettings()
 
+    def twin(self) -> Signal | None:
+        """The second signal, if the study combines two pilots."""
+        return next((s for s in SIGNALS if s.twin and (s.twin, s.name) == self.signal), None)
+
     def subject(self) -> tuple[Signal, tuple[str, ...]]:
         """The signal, and the satellites from which trials draw."""
-        if len(self.signal) != 1 or self.signal[0] not in SIGNAL_NAMES:
-            raise GnssrxError(f"a study needs one --signal, from {', '.join(SIGNAL_NAMES)}")
+        if not self.twin() and (len(self.signal) != 1 or self.signal[0] not in SIGNAL_NAMES):
+            raise GnssrxError(
+                f"a study needs one --signal, from {', '.join(SIGNAL_NAMES)}, or the pair E5A,E5B"
+            )
         signals = {signal_of(self.signal[0], sat) for sat in self.sat}
         if len(signals) > 1:
             raise GnssrxError("these satellites send different messages: study each group alone")

@@ -34,6 +34,7 @@ def rig_conditions(study: Study, cn0_dbhz: float) -> Conditions:
         doppler_max_hz=study.doppler_max,
         doppler_rate_max_hzps=study.doppler_rate_max,
         neighbour_dbhz=own.neighbour_dbhz,
+        twin=study.twin(),
     )
 
 
@@ -51,7 +52,7 @@ def conditions(study: Study) -> dict[str, object]:
     stated = rig_conditions(study, 30.0)
     Rig(stated, 0)  # refuses a sample rate that cannot hold the signal
     return {
-        "signal": stated.signal.name,
+        "signal": " with ".join(study.signal),
         "samples": f"simulated at {stated.rate_hz / 1e6:g} Msps and {stated.bits} bits",
         "level": study.sensitivity.level,
         "held": f"{_duration_s(study)} s, after {PULL_IN_S} s for pull-in",
@@ -71,8 +72,8 @@ def with_loop(loop: CarrierLoopFactory) -> Kind:
     name = getattr(loop, "__name__", type(loop).__name__)
 
     def own_conditions(study: Study) -> dict[str, object]:
-        if study.sensitivity.aiding != "none":
-            raise GnssrxError("a loop of your own takes no aiding: remove it")
+        if study.sensitivity.aiding != "none" or study.twin():
+            raise GnssrxError("a loop of your own takes no aiding and no second signal: remove it")
         return conditions(study) | {"loop": f"{name} (your own)"}
 
     return replace(KIND, trial=partial(trial, loop=loop), conditions=own_conditions)

@@ -1,7 +1,7 @@
 """One tracking trial: a far-out signal, a hand-over with errors, and the verdict against truth."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import exp, sqrt
 
 import numpy as np
@@ -22,6 +22,7 @@ from gnssrx.tracking.channel import Channel, Reading
 from gnssrx.tracking.settings import TrackingSettings
 from gnssrx.tracking.steered import CarrierLoopFactory, SteeredChannel
 from gnssrx.tracking.tuning import FAR_OUT_JERK_MPS3
+from gnssrx.tracking.twins import Twins, carry
 
 PULL_IN_S = 30  # allowed before the hold starts to count
 
@@ -47,6 +48,7 @@ class Conditions:
     doppler_rate_max_hzps: float = 5.0
     neighbour_dbhz: float | None = None  # a second satellite, which is not tracked
     loop: CarrierLoopFactory | None = None  # instead of ours
+    twin: Signal | None = None  # tracked with it, in a band of its own and at the same C/N0
 
     @property
     def rate_hz(self) -> float:
@@ -113,6 +115,17 @@ class Rig:
             self._step = lambda start_s, end_s: advance(band, start_s, end_s, workers)
         else:
             self._step = ModelledCorrelator(self.channel, self.truth, seed).advance
+        self._rigs = [self]
+        if conditions.twin:  # the same seed draws the same motion and oscillator
+            twin = Rig(replace(conditions, signal=conditions.twin, twin=None), seed)
+            steps, pair = (self._step, twin._step), Twins(self.channel, twin.channel)
+
+            def both(start_s: float, end_s: float) -> None:
+                for step in steps:
+                    step(start_s, end_s)
+
+            self._rigs.append(twin)
+            self._step = lambda start_s, end_s: carry([pair] * pair.needed, start_s, end_s, both)
         if conditions.aided:  # with time known, so is the edge
             self.channel.set_edge(-self.origin_ms)
             if conditions.bits_known and not signal.pilot:
@@ -123,12 +136,14 @@ class Rig:
     def seconds(self, count: int) -> Iterator[tuple[int, Reading, int, NDArray[np.float64]]]:
         """Each second: its end, the reading there, and the soft symbols with the first's number."""
         for end_s in range(1, count + 1):
-            if self.conditions.aided:
-                self._aid(end_s - 1.0)
+            for rig in self._rigs if self.conditions.aided else ():
+                rig._aid(end_s - 1.0)
             if isinstance(self.channel, SteeredChannel):
                 self.channel.steer(end_s - 1.0, float(end_s), self._step)
             else:
                 self._step(end_s - 1.0, float(end_s))
+            for twin in self._rigs[1:]:
+                twin.channel.review()
             yield end_s, self.channel.read(float(end_s)), *self.channel.review()
 
     def code_time_s(self, time_s: float) -> float:
@@ -211,7 +226,7 @@ def hold(conditions: Conditions, duration_s: int, seed: int) -> dict[str, float]
     wiped = conditions.bits_known or signal.pilot is not None
     code_theory_m = code_jitter_m(rig.channel, conditions.cn0_dbhz, wiped)
     phase_theory = float("nan")
-    if conditions.loop is None:
+    if conditions.loop is None and conditions.twin is None:
         phase_theory = phase_jitter_cycles(
             rig.channel, conditions.cn0_dbhz, wiped, rig.unaided_hzps2
         )

@@ -128,7 +128,7 @@ def test_predicted_correlator_noise_equals_measured_in_coloured_noise():
         meter.feed(chunk)
     sums = np.empty((499, 2, 3), np.float32)
     correlators.correlate(stream.read(0, 2_000_000), 0, course, 0, sums)
-    predicted = correlators.noise(meter.autocorrelation(), course)[0]
+    predicted = correlators.noise(meter.autocorrelation, course)[0]
     assert predicted == pytest.approx(2 * np.mean(sums**2), rel=0.08)
     assert predicted > 1.5 * np.mean(np.abs(coloured) ** 2) * correlators.gram()[1, 1]
 
