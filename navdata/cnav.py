@@ -70,7 +70,9 @@ _SCHEDULE = 10, 11, 30, 33
 
 
 def _ephemeris_values(record: Ephemeris) -> Values:
-    record = kepler.on_grid(kepler.moved(record, record.toe, record.toe), 300)
+    # GPS's LNAV goes on the air 2 h before its toe, and CNAV, whose fit is shorter, 1.5 h before.
+    toe = record.toe - 1800.0 * (record.message == "lnav" and record.sat[0] == "G")
+    record = kepler.on_grid(kepler.moved(record, toe, toe), 300)
     top = record.top or record.toe
     return kepler.values_of(record) | {
         "top": top.tow_s // 300 * 300,

@@ -53,6 +53,8 @@ def absorb(
     # The first segments only measure the noise: too few of them would make C/N0 wild.
     scale = 1.0 / sqrt(s.noise_power) if s.noise_count >= 10.0 else 0.0
 
+    s.holed = s.holed or scale == 0.0 or power == 0.0
+
     row = log[s.logged]
     row.time_s, row.phase_cycles = time_s, own_phase(s, time_s)
     row.prompt = (prompt_1 + prompt_2) * scale
@@ -92,7 +94,7 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
     segments = s.coherent_ms
     period_s, unit = segments * SEGMENT_S, 1.0 / sqrt(segments)
     first, second = s.first_half * unit, s.second_half * unit
-    z, previous = first + second, s.previous
+    z, previous = 0j if s.holed else first + second, s.previous  # a part would pass for a fade
     s.previous = z
     propagate(s, time_s)
     blank = z == 0j

@@ -47,7 +47,7 @@ _INTEGERS = (
     "symbol_ms", "known_first", "known_sign",  # known symbols count from the edge
     "logged", "slips", "jumps",
 )  # fmt: skip
-_FLAGS = ("synced", "pilot", "phase_mode", "frequency_only", "locked", "present")
+_FLAGS = ("synced", "pilot", "phase_mode", "frequency_only", "locked", "present", "holed")
 
 STATE = np.dtype(
     [(name, "f8") for name in _FLOATS]
@@ -81,7 +81,7 @@ UNIFORM_PHASE_CYCLES2 = 0.5**2 / 12.0  # of a phase unknown within half a cycle
 @kernel
 def clear_sums(s: State) -> None:
     s.first_half = s.second_half = s.difference = s.side = 0j
-    s.summed = 0
+    s.summed, s.holed = 0, False
 
 
 @kernel

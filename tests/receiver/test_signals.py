@@ -26,7 +26,7 @@ def sats_of(world):
     [
         ("E1", 4.096e6, 36),
         ("B1I", 4.096e6, 40),
-        ("L5", 12.288e6, 40),
+        ("L5", 12.288e6, 26),
         ("E5A", 12.288e6, 64),
         ("E5B", 12.288e6, 36),
     ],
@@ -50,7 +50,7 @@ def test_l1_hands_over_to_the_lower_band_and_the_ionosphere_cancels(tmp_path):
         link={"cn0_dbhz": 45, "strongest": 4}, errors={"vtec_tecu": 100},
     )  # fmt: skip
     write_truth_and_assistance(world, tmp_path)
-    updates = receive_world(world, signal=(), sat=sats_of(world), cn0=40, nav=tmp_path / "n.nav")
+    updates = receive_world(world, signal=(), sat=sats_of(world), cn0=40, nav=tmp_path / "navigation.nav")
     rows = [update.epoch for update in updates if update.epoch][-1].rows
     assert len(rows) == 2 * len(sats_of(world)) and np.isfinite(rows["pseudorange_m"]).all()
     assert np.linalg.norm(errors_m(world, [last_solution(updates)])) < 3
