@@ -363,6 +363,8 @@ class Channel:
     def _resume(self, found: relock.Carrier, time_s: float, sum_ms: int) -> None:
         s = self.state
         propagate(self.record, time_s)
+        earlier_hz2 = adrift(self.record)[0] if s.phase_mode else 0.0
+        s.doubt_hz2 = s.p11 + earlier_hz2 + found.doppler_hz**2
         s.phase_cycles += found.phase_cycles
         s.doppler_hz += found.doppler_hz
         s.rate_hzps += found.rate_hzps

@@ -120,7 +120,7 @@ def _close_loops(s: State, time_s: float, prior: float) -> None:
     if s.phase_mode:
         score_lock(s, z, rho, segments, prior)
         if s.lock_score >= LOCK_NATS:
-            s.locked, s.sure_s = True, time_s
+            s.locked, s.sure_s, s.doubt_hz2 = True, time_s, 0.0
         if s.lock_score <= UNLOCK_NATS:
             _lose_phase(s, 2.0 * pull_in_hz)
             return
@@ -161,7 +161,7 @@ def _lose_phase(s: State, doubt_hz: float) -> None:
     s.slips += s.locked
     s.phase_mode = s.locked = False
     doppler_hz2, rate_hzps2 = adrift(s)
-    s.p11 += doubt_hz**2 + doppler_hz2
+    s.p11, s.doubt_hz2 = s.p11 + doubt_hz**2 + doppler_hz2, 0.0
     s.p22 = max(s.p22, min(s.p22 + (0.3 * doubt_hz) ** 2 + rate_hzps2, s.rate_variance_max))
 
 
@@ -173,7 +173,7 @@ def adrift(s: State) -> tuple[float, float]:
     """
     span_s = max(s.time_s - s.sure_s, 0.0)
     walk, run = 2.0 * s.doppler_noise * span_s, 2.0 * s.rate_noise * span_s
-    return walk + (s.p22 + run / 3.0) * span_s**2, run
+    return s.doubt_hz2 + walk + (s.p22 + run / 3.0) * span_s**2, run
 
 
 @inner_kernel

@@ -33,6 +33,7 @@ _FLOATS = (
     "snr", "snr_variance", "snr_age_s",  # in one segment: C/N0 times 1 ms
     "fall", "fall_sum", "fall_count", "rise", "rise_sum", "rise_count",  # change detectors
     "lock_score", "sure_s",  # when the phase was last surely locked, or began to pull in
+    "doubt_hz2",  # of the Doppler, should the carrier that is being pulled in be noise
     "common_cycles2", "common_hz2",  # variances of the common part
     "side_sum", "side_weight",  # very early minus very late, against the prompt
     "turn_weight",

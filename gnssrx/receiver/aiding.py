@@ -4,6 +4,8 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS, WEEK_S
 from gnssrx.core.records import Detection, Epoch, Prediction, Solution, SymbolSource
 from gnssrx.core.time import GpsTime
@@ -71,6 +73,7 @@ class Aiding:
         self._known = earlier._solved_stretches() if earlier else []
         self._anchors: Sequence[Detection] = ()
         self._sharp = False
+        self._ranged = bool(self._known)  # pseudoranges have set the filter's clock
         self.doubted = False  # a search without the prior has been made
 
     @property
@@ -105,6 +108,7 @@ class Aiding:
         assert epoch.time is not None
         self._anchors = ()
         solution = self._navigator.step(epoch)
+        self._ranged |= bool(solution and np.isfinite(epoch.rows["pseudorange_m"]).any())
         if self._settings.run.second_pass:
             self._stretches[-1].times_s.append(epoch.time_s)
             self._stretches[-1].readings.append(epoch.time)
@@ -145,7 +149,7 @@ class Aiding:
 
     def sharpened(self) -> bool:
         """True once each time that predictions become good enough for new searches."""
-        sharp, self._sharp = self._sharp, self.proven and self.clock.from_signal
+        sharp, self._sharp = self._sharp, self.proven and self.clock.from_signal and self._ranged
         return self._sharp and not sharp and self._settings.run.aiding
 
     def wipe_off(self, link: Link) -> None:
@@ -183,6 +187,7 @@ class Aiding:
     def forget(self, time_s: float) -> None:
         """Stream time has jumped by an unknown amount."""
         self.clock.forget()
+        self._ranged = bool(self._known)
         self._anchors = ()
         self._stretches.append(_Stretch(time_s))
 

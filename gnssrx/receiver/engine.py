@@ -247,11 +247,12 @@ class Receiver:
         self._say("lost", f"lost: {reason}", link.key)
 
     def _search(self) -> None:
-        time_s, idle, spent_s = self._time_s, not self._links, 0.0
+        time_s, spent_s = self._time_s, 0.0
         self.aiding.prime(time_s)
         try:
             if finished := self._searcher.collect():
                 self._adopt(*finished)
+            idle = not self._links
             while not self._searcher.busy:
                 job = self._schedule.next_job(time_s, self._links, self.aiding)
                 if job is None:
@@ -282,10 +283,9 @@ class Receiver:
                 if not held.doubted or detection.cn0_dbhz < held.settled_dbhz - _SAME_DB:
                     continue
                 if _moved(held, link, detection.time_s):
-                    self._start_afresh("the codes moved, as when samples are dropped unseen")
-                else:
-                    self._drop(held, "found again by a search")
-                    self._schedule.lost(held, time_s)
+                    return self._start_afresh("the codes moved, as when samples are dropped unseen")
+                self._drop(held, "found again by a search")
+                self._schedule.lost(held, time_s)
             self._detections.append(detection)
             text = f"found at {detection.doppler_hz:+.0f} Hz, {detection.cn0_dbhz:.0f} dB-Hz"
             self._say("found", text, key)

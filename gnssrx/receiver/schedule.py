@@ -109,12 +109,15 @@ class Schedule:
 
     def hurry(self, time_s: float, *, aided_only: bool = False) -> None:
         """Something has changed that makes searching worth while again."""
+        self._twins.hurry(time_s)
         for sweep in self._sweeps:
             if sweep.aided_only or sweep.aided or not aided_only:
                 sweep.due_s = min(sweep.due_s, time_s)
 
     def forget(self, time_s: float) -> None:
         self._retries.clear()
+        for sweep in self._sweeps:
+            sweep.waiting = []
         self.hurry(time_s)
 
     def next_job(self, time_s: float, links: Mapping[Key, Link], aiding: Aiding) -> Job | None:

@@ -36,6 +36,9 @@ class TwinSweep:
         self._pairs = [(one, other) for one, other in twins if other in streams and one < other]
         self._waiting, self._due_s, self._spent_s = list(self._pairs), due_s, 0.0
 
+    def hurry(self, time_s: float) -> None:
+        self._due_s = min(self._due_s, time_s)
+
     def next_job(self, time_s: float, links: Mapping[Key, Link], aiding: Aiding) -> Job | None:
         if not self._pairs or time_s < self._due_s or not aiding.proven:
             return None

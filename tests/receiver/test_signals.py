@@ -5,6 +5,7 @@ import pytest
 from receiving import errors_m, events, receive, receive_world, world_of
 
 import gnssrx
+from gnssrx.receiver.searcher import Searcher
 from gnssrx.simulation.output import write_truth_and_assistance
 from gnssrx.simulation.streams import sample_streams
 
@@ -50,7 +51,9 @@ def test_l1_hands_over_to_the_lower_band_and_the_ionosphere_cancels(tmp_path):
         link={"cn0_dbhz": 45, "strongest": 4}, errors={"vtec_tecu": 100},
     )  # fmt: skip
     write_truth_and_assistance(world, tmp_path)
-    updates = receive_world(world, signal=(), sat=sats_of(world), cn0=40, nav=tmp_path / "navigation.nav")
+    updates = receive_world(
+        world, signal=(), sat=sats_of(world), cn0=40, nav=tmp_path / "navigation.nav"
+    )
     rows = [update.epoch for update in updates if update.epoch][-1].rows
     assert len(rows) == 2 * len(sats_of(world)) and np.isfinite(rows["pseudorange_m"]).all()
     assert np.linalg.norm(errors_m(world, [last_solution(updates)])) < 3
@@ -63,3 +66,27 @@ def test_the_real_two_band_recording_is_tracked_on_both(data, tmp_path):
     listed_hz |= {("E02", "E5A"): -1000, ("E18", "E5A"): -4475, ("E30", "E5A"): 1095}
     for key, doppler_hz in listed_hz.items():
         assert dopplers_hz[key] == pytest.approx(doppler_hz, abs=30), key
+
+
+def test_a_satellite_too_weak_on_either_e5_band_is_found_on_both(tmp_path, monkeypatch):
+    world = world_of(
+        "moon", signal=["E5A", "E5B"], duration_s=14, band=[E5A_BAND, E5B_BAND],
+        link={"cn0_dbhz": 40, "strongest": 5},
+    )  # fmt: skip
+    streams = sample_streams(world)
+    faint = streams[0].links[0].sat
+    for link in (link for stream in streams for link in stream.links if link.sat == faint):
+        object.__setattr__(link, "cn0_dbhz", lambda t: np.full(np.shape(t), 17.5))
+    config, jobs = write_truth_and_assistance(world, tmp_path), []
+    run = Searcher.run
+    monkeypatch.setattr(Searcher, "run", lambda self, job: jobs.append(job) or run(self, job))
+    monkeypatch.setattr("gnssrx.receiver.twin_sweep.GAIN_DB", 13.0)  # beyond any luck of one alone
+    updates = receive(
+        streams, config=config, signal="E5A,E5B", sat=sats_of(world), cn0=38,
+        doppler_max=35_000, doppler_rate_max=5,
+    )  # fmt: skip
+    assert {job.predictions[0].sat for job in jobs if job.twin_stream} == {faint}
+    rows = [update.epoch for update in updates if update.epoch][-1].rows
+    ranges_m = rows[rows["sat"] == faint]["pseudorange_m"]
+    assert len(ranges_m) == 2 and np.ptp(ranges_m) < 15
+    assert np.isfinite(rows["carrier_cycles"]).all()
