@@ -23,14 +23,16 @@ class _Line:
         self._step_s = _TERMINAL_STEP_S if self._terminal else _LOG_STEP_S
         self._due_s = time.monotonic() + (_QUIET_S if self._terminal else _LOG_STEP_S)
         self._started: dict[str, tuple[float, float]] = {}  # task -> when, and how much was done
+        self._done: dict[str, float] = {}
         self._drawn = False
         self._lock = threading.Lock()
 
     def __call__(self, task: str, done: float, total: float | None) -> None:
         now_s = time.monotonic()
         with self._lock:
-            if task not in self._started or done < self._started[task][1]:
+            if task not in self._done or done < self._done[task]:  # it is new, or begins again
                 self._started[task] = (now_s, done)
+            self._done[task] = done
             if now_s < self._due_s:
                 return
             self._due_s = now_s + self._step_s
