@@ -1,11 +1,13 @@
-"""From simulated samples to an orbit: one stream of samples, piped into one or two receivers.
+"""From simulated samples to an orbit: streams of samples, piped into one or more receivers.
 
-    python benchmarks/end_to_end.py moon-hour --unaided
+    python benchmarks/end_to_end.py moon-hour --unaided [--loss 5]
+    python benchmarks/end_to_end.py moon-bands
     python benchmarks/end_to_end.py moon-weak
     python benchmarks/end_to_end.py perigee
 
 --unaided adds a receiver that gets no prior, ephemerides or aiding, on the same samples. To save
 hours of blind search it is told which satellites ever pass 13 dB-Hz, which can only favour it.
+--loss takes so many dB off the scenario's link budget.
 """
 
 import argparse
@@ -15,16 +17,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from gnssrx.api.demo import Errors
+from gnssrx.core.records import Flag
 from gnssrx.formats.runfile import load_run, load_solutions
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.simulation.output import TRUTH, write_samples, write_truth_and_assistance
-from gnssrx.simulation.scenario import load_scenario
+from gnssrx.simulation.scenario import BandSettings, load_scenario
 from gnssrx.simulation.streams import sample_streams
+from gnssrx.simulation.synthesis import SyntheticStream
 from gnssrx.simulation.world import World
 
 GNSSRX = str(Path(sys.executable).with_name("gnssrx"))
@@ -35,7 +41,11 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
     run = load_run(folder)
     ranges = int(np.isfinite(run.measurements["pseudorange_m"]).sum())
     summary = json.loads((folder / "summary.json").read_text())
-    print(f"\n{name}: {cpu_s:.0f} CPU s, {ranges} satellite-seconds with a pseudorange")
+    print(f"\n{name}: {cpu_s:.0f} CPU s, {ranges} signal-seconds with a pseudorange")
+    slips = np.count_nonzero(run.measurements["flags"] & Flag.SLIP)
+    print(
+        f"  {np.isfinite(run.measurements['carrier_cycles']).sum()} carriers, {slips} flagged SLIP"
+    )
     print(f"  weakest measured: {run.measurements['cn0_dbhz'].min():.1f} dB-Hz")
     for event in run.events[np.isin(run.events["kind"], ("lost", "warning"))]:
         print(f"  {event['time_s']:6.0f} s {event['sat']} {event['text']}")
@@ -56,50 +66,66 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
     return ranges
 
 
+def start(config: Path, output: Path, bands: list[BandSettings]) -> tuple[int, list[BinaryIO]]:
+    """A receiver's process, and a pipe to it for each band."""
+    ends = [os.pipe() for _ in bands]
+    command = [GNSSRX, "run", *(f"/dev/fd/{source}" for source, _ in ends), "--config", config]
+    command += ["--format", bands[0].format, "--buffer", "60", "--overwrite", "-o", output]
+    command += ["--sample-rate", ",".join(str(band.sample_rate_hz) for band in bands)]
+    if len(bands) > 1:
+        command += ["--center-frequency", ",".join(str(b.center_frequency_hz) for b in bands)]
+    sources = [source for source, _ in ends]
+    process = subprocess.Popen(command, pass_fds=sources, stdout=subprocess.DEVNULL)
+    for source in sources:
+        os.close(source)
+    return process.pid, [os.fdopen(sink, "wb") for _, sink in ends]
+
+
+def feed(stream: SyntheticStream, band: BandSettings, pipes: list[BinaryIO]) -> None:
+    write_samples(stream, band.format, lambda data: [pipe.write(data) for pipe in pipes])
+    for pipe in pipes:
+        pipe.close()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenario")
     parser.add_argument("--unaided", action="store_true")
+    parser.add_argument("--loss", type=float, default=0.0)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--duration", type=float)
     parser.add_argument("--keep", type=Path, help="a folder for the results")
     arguments = parser.parse_args()
     scenario = load_scenario(arguments.scenario).window(0.0, arguments.duration)
-    world = World(scenario.changed(seed=arguments.seed))
-    (stream,), (band,) = sample_streams(world), scenario.band
+    link = {"loss_db": scenario.link.loss_db + arguments.loss}
+    world = World(scenario.changed(seed=arguments.seed, link=link))
+    streams, bands = sample_streams(world), list(scenario.band)
+    times_s = np.arange(0.5, scenario.duration_s)
+    levels = [(link.sat, link.cn0_dbhz(times_s)) for stream in streams for link in stream.links]
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         configs = {"as configured": write_truth_and_assistance(world, folder)}
         if arguments.unaided:
             configs["unaided"] = folder / "unaided.toml"
-            times_s = np.arange(0.0, scenario.duration_s, 10.0)
-            sats = [link.sat for link in stream.links if link.cn0_dbhz(times_s).max() > 13.0]
+            sats = [sat for sat, cn0_dbhz in levels if cn0_dbhz.max() > 13.0]
             configs["unaided"].write_text(UNAIDED.format(",".join(sats)))
-        options = ["--format", band.format, "--sample-rate", str(band.sample_rate_hz)]
-        options += ["--buffer", "60", "--overwrite"]
         started_s = time.perf_counter()
-        receivers = {
-            name: subprocess.Popen(
-                [GNSSRX, "run", "-", *options, "--config", config, "-o", folder / name],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-            )
-            for name, config in configs.items()
-        }
-        pipes = [receiver.stdin for receiver in receivers.values() if receiver.stdin]
-        write_samples(stream, band.format, lambda data: [pipe.write(data) for pipe in pipes])
-        for pipe in pipes:
-            pipe.close()
-        usages = {name: os.wait4(receiver.pid, 0)[2] for name, receiver in receivers.items()}
+        receivers = {name: start(config, folder / name, bands) for name, config in configs.items()}
+        pipes = zip(*(pipes for _, pipes in receivers.values()), strict=True)
+        with ThreadPoolExecutor(len(bands)) as pool:
+            list(pool.map(feed, streams, bands, pipes))
+        usages = {name: os.wait4(pid, 0)[2] for name, (pid, _) in receivers.items()}
         wall_s = time.perf_counter() - started_s
         print(f"{scenario.duration_s:.0f} s of signal in {wall_s:.0f} s, the simulator included")
+        present = np.concatenate([cn0_dbhz[np.isfinite(cn0_dbhz)] for _, cn0_dbhz in levels])
+        print(f"{len(present)} signal-seconds arrive, at a median {np.median(present):.1f} dB-Hz")
         counts = [
             describe(name, folder / name, folder / TRUTH, usage.ru_utime + usage.ru_stime)
             for name, usage in usages.items()
         ]
         if arguments.unaided:
-            print(f"\naiding yields {counts[0] / counts[1] - 1:.0%} more satellite-seconds")
+            print(f"\naiding yields {counts[0] / counts[1] - 1:.0%} more signal-seconds")
 
 
 if __name__ == "__main__":

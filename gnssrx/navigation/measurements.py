@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.records import Epoch
+from gnssrx.core.time import GpsTime
 from gnssrx.navigation import ranging
 from gnssrx.navigation.combinations import Combinations
 from gnssrx.navigation.craft import Craft
@@ -22,7 +23,7 @@ from gnssrx.orbit.geodesy import Floats
 
 _AIR_TOP_M = 100e3  # a ray below this is bent by the neutral atmosphere
 _NEGLIGIBLE_M = 0.02
-_RATE_SPAN_S = 100.0  # over which a range error's walk shows as an error of rate
+_RATE_SPANS_S = (0.1, 100.0)  # over which a range error's walk shows as an error of rate
 _LINEAR_M2 = 200.0**2  # a position known better than this leaves a millimetre of curvature
 _SCALE_ROWS = 200.0  # the noise level follows this many residuals
 _SCALE_LIMITS = (0.25, 1e4)  # the lower one is 1 where the receiver states its σ
@@ -38,6 +39,7 @@ class Ranges:
     def __init__(self, craft: Craft, ephemerides: Ephemerides):
         self._craft, self._ephemerides = craft, ephemerides
         self._combinations = Combinations(craft)
+        self._last: GpsTime | None = None
         self.scales = np.ones((3, 1))  # on the variances of each kind
 
     def take(self, epoch: Epoch) -> None:
@@ -91,6 +93,7 @@ class Ranges:
             least = 1.0 if self._seen.stated else _SCALE_LIMITS[0]
             self.scales[kind, 0] = min(max(scale, least), _SCALE_LIMITS[1])
         self._combinations.tidy(outcome.used)
+        self._last = self._craft.filter.time
 
     def biases(self) -> dict[str, tuple[float, float]]:
         return self._combinations.biases()
@@ -108,7 +111,11 @@ class Ranges:
 
         variance = seen.variances * self.scales
         variance[RATE] += (ranging.IONOSPHERE_RATE_PS * exposure_m) ** 2
-        variance[RATE] += self._sky.walk_m2ps / _RATE_SPAN_S
+        # Dopplers add up to a change of range, which must not seem surer than the error's walk.
+        since_s = 1.0 if self._last is None else abs(craft.filter.time - self._last)
+        variance[RATE] += self._sky.walk_m2ps / min(
+            max(since_s, _RATE_SPANS_S[0]), _RATE_SPANS_S[1]
+        )
         spread = estimate.covariance(motion)
         place_m2 = spread[0, 0] + spread[1, 1] + spread[2, 2]
         if place_m2 > _LINEAR_M2 or not self._ranged:

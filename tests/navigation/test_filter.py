@@ -195,3 +195,13 @@ def test_a_nearly_singular_fix_is_kept_out_of_the_position_based_filter(monkeypa
     solutions, warnings = solved(flight, flight.epochs(), filter={"method": "position"})
     assert [solution.satellites for solution in solutions[:4]] == [12, 0, 12, 0]
     assert (flight.inside(solutions), warnings) == (1.0, "")
+
+
+def test_sharp_dopplers_do_not_average_away_the_drift_of_an_ephemeris_error():
+    flight, sigmas_m = Flight("moon-hour", 300, 1.0), []
+    for doppler_sigma_hz in (0.02, 1e3):
+        epochs = flight.epochs()
+        for epoch in epochs:
+            epoch.rows["doppler_sigma_hz"] = doppler_sigma_hz
+        sigmas_m.append(solved(flight, epochs)[0][-1].sigma_pos_m)
+    assert sigmas_m[0] > 0.75 * sigmas_m[1]
