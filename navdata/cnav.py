@@ -29,7 +29,6 @@ _PREAMBLE = 0x8B
 _A_REFERENCE_M = 26_559_710.0
 _OMEGA_DOT_REFERENCE_RADPS = -2.6e-9 * SEMICIRCLE_RAD
 _DELAYS = "tgd_s", "isc_l1ca_s", "isc_l2c_s", "isc_l5i_s", "isc_l5q_s"
-_NO_DELAY_S = -4096 * 2.0**-35
 
 # fmt: off
 _HEADER = spare(14), unsigned("kind", 6), unsigned("tow", 17), unsigned("alert", 1)
@@ -89,13 +88,13 @@ def _ephemeris_values(record: Ephemeris) -> Values:
 def _ephemeris(sat: str, parts: list[Values], transmit: GpsTime) -> Ephemeris:
     values = {name: value for part in parts for name, value in part.items()}
     top_week = kepler.nearest(values["top_week"], 256, transmit.week)
-    values |= {name: 0.0 for name in _DELAYS if values[name] == _NO_DELAY_S}
+    values |= {name: 0.0 for name in _DELAYS if values[name] == kepler.NO_DELAY_S}
     values |= {
         "top": GpsTime.from_week(top_week, values["top"]),
         "sqrt_a": math.sqrt(_A_REFERENCE_M + values["delta_a_m"]),
         "omega_dot_radps": _OMEGA_DOT_REFERENCE_RADPS + values["delta_omega_dot_radps"],
         "flags": values["integrity"] | values["phasing"] << 1 | values["alert"] << 2,
-        "accuracy_m": kepler.URA_M[max(values["ura_ed"], values["ura_ned0"], 0)],
+        "accuracy_m": kepler.cnav_accuracy_m(values["ura_ed"], values["ura_ned0"]),
     }
     return kepler.ephemeris_of(sat, "cnav", values, transmit)
 

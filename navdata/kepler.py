@@ -23,12 +23,18 @@ _FIELDS = frozenset(field.name for field in fields(Ephemeris))
 
 # IS-GPS-200, 20.3.3.3.1.3: the nominal accuracy of each index, which RINEX holds.
 URA_M = (2.0, 2.8, 4.0, 5.7, 8.0, 11.3, *(2.0**index for index in range(4, 14)))
+NO_DELAY_S = -4096 * 2.0**-35  # IS-GPS-705, 20.3.3.3.1.2: this group delay is not available
 
 
 def ura_index(accuracy_m: float) -> int:
     """Files hold nominal values or the upper ends of their ranges, which are up to 1.5 times."""
     limits_m = (2.4, 3.4, 4.85, 6.85, 9.65, 13.65, *(1.5 * value for value in URA_M[6:15]))
     return 15 if accuracy_m < 0 else sum(accuracy_m > limit_m for limit_m in limits_m)
+
+
+def cnav_accuracy_m(ura_ed: int, ura_ned0: int) -> float:
+    """The larger of CNAV's two indices, which run from -16 to 15, on LNAV's scale."""
+    return URA_M[min(max(ura_ed, ura_ned0, 0), 15)]
 
 
 def nearest(count: int, modulus: int, near: int) -> int:

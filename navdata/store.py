@@ -174,13 +174,21 @@ class NavigationData:
             else:
                 continue
             fast = self.fast_correction(sat, time)
-            if unhealthy or (is_healthy(record, signal) and not (fast and fast.udrei == 15)):
+            if unhealthy or (
+                self._is_fit(record, signal, time) and not (fast and fast.udrei == 15)
+            ):
                 rows[index] = self._row(record, signal, time)
                 rows[index, TOE] = record.toe - time
                 if fast and fast.udrei < 14:
                     rows[index, CLOCK] += fast.correction_m / SPEED_OF_LIGHT_MPS
                 records[index], accuracy_m[index] = record, error_m
         return Orbits(time, rows, accuracy_m, tuple(records))
+
+    def _is_fit(self, record: AnyEphemeris, signal: str, time: GpsTime) -> bool:
+        # Only F/NAV carries the status of E5a (OS SIS ICD, 5.1.9.3).
+        lacking = record.message == "inav" and (signal == "E5A" or signal[:1] in ("5", "8"))
+        own = self.select(record.sat, time, "fnav") if lacking else None
+        return is_healthy(record, signal) and (own is None or is_healthy(own, signal))
 
     def _row(self, record: AnyEphemeris, signal: str, time: GpsTime) -> NDArray[np.float64]:
         cached, row = self._rows.get((record.sat, signal), (None, None))

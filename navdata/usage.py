@@ -1,8 +1,11 @@
 """Each system's rules for using an ephemeris: when it holds, its health, its group delays."""
 
+import math
+
 from gnssrx.navdata.records import AnyEphemeris, Ephemeris, SbasEphemeris
 
 _HOUR_S = 3600.0
+_NO_TGD_S = -128 * 2.0**-31  # in LNAV, as QZSS defines it: not available
 _BANDS = {"L1CA": "1", "QZSS": "1", "SBAS": "1", "E1": "1", "L5": "5", "E5A": "5", "E5B": "7"}
 _BANDS |= {"B1I": "2"}
 # (f_L1 / f)², by RINEX band.
@@ -42,6 +45,7 @@ def is_healthy(record: AnyEphemeris, signal: str = "") -> bool:
     system, band = record.sat[0], _band(signal)
     if system == "E":  # three bits each for E1-B, E5a and E5b; a message holds only some
         mask = 0o070 if record.message == "fnav" else 0o700 if band == "7" else 0o007
+        mask |= {"5": 0o070, "8": 0o770}.get(band, 0)  # files may merge the bits of both messages
         return not record.health & mask and record.accuracy_m >= 0.0
     if record.message == "cnav":  # bits for L1, L2 and L5
         if system == "J":
@@ -62,10 +66,12 @@ def group_delay_s(record: AnyEphemeris, signal: str) -> float:
     if record.sat[0] == "E":  # OS SIS ICD, 5.1.5: the clock is that of E1 with E5a or with E5b
         e1_s = record.tgd2_s if record.message == "inav" else record.tgd_s
         return e1_s + (_GAMMA[band] - 1.0) * (record.tgd_s if band == "5" else e1_s)
+    lacking = record.message == "lnav" and math.isclose(record.tgd_s, _NO_TGD_S)
+    tgd_s = 0.0 if lacking else record.tgd_s
     if band == "5":  # IS-GPS-705, 20.3.3.3.1.2
-        return record.tgd_s - (record.isc_l5i_s if signal == "5I" else record.isc_l5q_s)
+        return tgd_s - (record.isc_l5i_s if signal == "5I" else record.isc_l5q_s)
     if signal in ("2S", "2L", "2X") and record.isc_l2c_s:
-        return record.tgd_s - record.isc_l2c_s
+        return tgd_s - record.isc_l2c_s
     if signal in ("L1CA", "QZSS", "1C"):
-        return record.tgd_s - record.isc_l1ca_s
-    return _GAMMA[band] * record.tgd_s  # IS-GPS-200, 20.3.3.3.3.2
+        return tgd_s - record.isc_l1ca_s
+    return _GAMMA[band] * tgd_s  # IS-GPS-200, 20.3.3.3.3.2

@@ -171,3 +171,15 @@ def test_ionosphere_terms_are_those_in_force():
     navigation = NavigationData(terms)
     assert [navigation.ionosphere(TOE + s).alpha[0] for s in (0, 150, 250)] == [1, 1, 2]
     assert navigation.ionosphere(system="E") is None
+
+
+def test_e5a_follows_its_status_in_fnav(record):
+    signals = ["E1", "E5B", "E5A", "5X"]
+    apart = [record("E11", message="inav"), record("E11", message="fnav", health=0o020)]
+    for records in apart, [record("E11", message="inav", health=0o020)]:
+        valid = NavigationData(records).orbits(4 * ["E11"], signals, TOE + 60).valid
+        assert valid.tolist() == [True, True, False, False]
+
+
+def test_a_group_delay_that_lnav_marks_as_not_available_is_zero(record):
+    assert group_delay_s(record("J03", tgd_s=-5.960464477539e-08), "QZSS") == 0.0
