@@ -26,9 +26,11 @@ from gnssrx.formats.rinex_nav_fields import (
     SBAS_VECTORS,
     TERM_MESSAGES,
     TIME_SYSTEMS,
+    UNKNOWN_TIME,
     WHOLE_FIELDS,
     WIDTH,
 )
+from gnssrx.navdata.kepler import NO_DELAY_S, cnav_accuracy_m
 from gnssrx.navdata.records import (
     BDT_EPOCH,
     AnyEphemeris,
@@ -50,6 +52,7 @@ _MESSAGES = {
     "S": ("sbas",),
 }
 _ERA_S = 1024 * WEEK_S
+_DELAYS = "tgd_s", "tgd2_s", "isc_l1ca_s", "isc_l2c_s", "isc_l5i_s", "isc_l5q_s"
 _REQUIRED = 20  # the clock and the orbit: a blank among these values is damage
 
 
@@ -159,11 +162,15 @@ def _ephemeris(rinex: RinexText, indices: list[int], message: str = "") -> AnyEp
         for name, prefix in SBAS_VECTORS.items():
             fields[name] = tuple(1e3 * raw[prefix + axis] for axis in "XYZ")
         return SbasEphemeris(toe=toc, **fields)
+    for name in raw.keys() & _DELAYS:  # RINEX's mark for "not known", or CNAV's own left as it came
+        if raw[name] >= UNKNOWN_TIME or (message == "cnav" and math.isclose(raw[name], NO_DELAY_S)):
+            fields[name] = 0.0
     if message == "cnav":
         fields["top"] = _near(raw["TOP"], sat, toc)
+        fields["accuracy_m"] = cnav_accuracy_m(fields["ura_ed"], fields["ura_ned0"])
     elif message == "lnav":
         # Below 2 the field is the flag of the message, which QZSS files always give.
-        hours = raw["FIT"]
+        hours = raw["FIT"] if raw["FIT"] < UNKNOWN_TIME else 0.0
         fields["fit_interval_h"] = hours if hours >= 2 else (2.0 + 2 * hours) * (system == "J")
     elif system == "E" and rinex.version < 4 and fields["data_sources"] & 2:
         message = "fnav"
@@ -230,14 +237,12 @@ def _header_records(rinex: RinexText, indices: list[int], near: GpsTime | None) 
             terms = tuple(rinex.number(index, 5 + 12 * n, 12) for n in range(4))
             (betas if line[3] == "B" else alphas).setdefault(systems[line[:3]], []).append(terms)
         elif label == "DELTA-UTC: A0,A1,T,W":
-            records.append(
-                _time_offset(rinex, index, "GPUT", ((3, 19), (22, 19), (41, 9), (50, 9)), near)
-            )
+            columns = (3, 19), (22, 19), (41, 9), (50, 9)
+            records += _time_offsets(rinex, index, "GPUT", columns, near)
         elif label == "TIME SYSTEM CORR" and line[:2] in TIME_SYSTEMS:
             kind = line[:4].replace("GPGA", "GAGP")  # its name before 3.04
-            records.append(
-                _time_offset(rinex, index, kind, ((5, 17), (22, 16), (38, 7), (45, 5)), near)
-            )
+            columns = (5, 17), (22, 16), (38, 7), (45, 5)
+            records += _time_offsets(rinex, index, kind, columns, near)
         elif label == "LEAP SECONDS":
             current, future, week, day = (int(rinex.number(index, 6 * n, 6)) for n in range(4))
             if line[24:27] == "BDS":
@@ -253,19 +258,21 @@ def _header_records(rinex: RinexText, indices: list[int], near: GpsTime | None) 
     return records
 
 
-def _time_offset(
+def _time_offsets(
     rinex: RinexText,
     index: int,
     kind: str,
     columns: tuple[tuple[int, int], ...],
     near: GpsTime | None,
-) -> TimeOffset:
+) -> list[TimeOffset]:
     a0_s, a1_sps, tow_s, week = (rinex.number(index, *place) for place in columns)
-    if not (0 <= week < 10_000 and 0 <= tow_s <= WEEK_S):
+    if not (0 <= week < 10_000 and 0 <= tow_s < 2 * WEEK_S):
         raise rinex.error(index, "the reference time is out of range: the header is damaged")
+    if tow_s > WEEK_S:  # Galileo sends all ones, 255 h, while it has no offset (OS SIS ICD, 5.1.8)
+        return []
     reference = GpsTime.from_week(int(week), tow_s)
     if kind.startswith("BD"):
         reference += BDT_EPOCH.seconds
-    elif near is not None and week < 1024:  # old files count weeks as the message does
+    elif near is not None:  # some files count weeks as the message does, Galileo's from 1999
         reference += round((near - reference) / _ERA_S) * _ERA_S
-    return TimeOffset(kind=kind, reference=reference, a0_s=a0_s, a1_sps=a1_sps)
+    return [TimeOffset(kind=kind, reference=reference, a0_s=a0_s, a1_sps=a1_sps)]

@@ -105,6 +105,10 @@ def _read_header_lines(rinex: RinexText, indices: range, header: _Header) -> Non
                     system, factor = content[0], _SCALE_FACTORS[content[1:6].strip()]
                 for name in content[10:].split() or [""]:
                     header.factors[system, name] = factor
+            elif label == "OBS SCALE FACTOR":  # its form in version 2.20, for all systems
+                factor = max(int(content[:6].strip() or factor), 1)
+                for name in content[12:].split() or [""]:
+                    header.factors["", name] = factor
             elif label == "GLONASS SLOT / FRQ #":
                 for sat, channel in re.findall(r"(R[ \d]\d) +(-?\d\b)", content):
                     header.channels[satellite_name(sat)] = int(channel)
@@ -151,7 +155,8 @@ class _Body:
             if not line.strip() or rinex.label(first) == "COMMENT":
                 continue
             try:
-                flag, count = int(line[at_flag].strip() or 0), int(line[at_flag + 1 : at_flag + 4])
+                flag, counted = int(line[at_flag].strip() or 0), line[at_flag + 1 : at_flag + 4]
+                count = 0 if 2 <= flag <= 5 and not counted.strip() else int(counted)
                 if flag > 6 or count < 0 or line[0] != (" " if old else ">"):
                     raise ValueError(line)
                 time = (
@@ -247,25 +252,33 @@ def _signals_of(version: float, system: str, types: Types) -> dict[str, dict[str
         kind, code = name[0], name[1:]
         if version < 3:
             kind, code = _modern_type(name, system, types)
-        elif system == "C" and version < 3.03 and code[0] == "1":  # B1I was band 1 in 3.02
+        elif system == "C" and _is_old_b1i(code, version, types):
             code = "2" + code[1:]
         if kind in _COLUMNS and code[:1] in _BAND_HZ.keys() | {"3", "4"} and len(code) == 2:
             signals[code][kind] = column
     return signals
 
 
+def _is_old_b1i(code: str, version: float, types: Types) -> bool:
+    """B1I was band 1 in 3.02, and writers kept that. Since 3.04 the band is B1C's, which has no
+    I or Q; older files have B1C as 1X too, but then beside band 2."""
+    if code == "1X":
+        return version < 3.04 and not any(name[1] == "2" for name in types)
+    return code in ("1I", "1Q")
+
+
 def _modern_type(name: str, system: str, types: Types) -> tuple[str, str]:
     """Version 2 does not say which code a carrier belongs to. In 2.20, LA is that of C/A."""
     kind, band = name[0], name[1]
     precise = band + ("P" if system == "R" else "W")
+    if system == "C" and band in "12" and kind != "P":
+        return kind, "2I"
     if kind == "P":
         return "C", precise
     if band == "A":
         return kind, "1C"
     if kind != "C" and f"P{band}" in types and (band == "2" or "C1" not in types or "LA" in types):
         return kind, precise
-    if system == "C" and band in "12":
-        return kind, "2I"
     return kind, band + ("C" if system == "R" or (band == "1" and system != "E") else "X")
 
 
@@ -324,9 +337,8 @@ def _measurements(
             channels = np.array([header.channels.get(sat, np.nan) for _, sat in records])
             rows["carrier_hz"] += channels * _GLONASS_STEP_HZ[band]
         for kind, column in columns.items():
-            factor = header.factors.get(
-                (system, types[column]), header.factors.get((system, ""), 1)
-            )
+            keys = ((own, name) for own in (system, "") for name in (types[column], ""))
+            factor = next((header.factors[key] for key in keys if key in header.factors), 1.0)
             own_lines = lines + (column // 5 if rinex.version < 3 else 0)
             rows[_COLUMNS[kind]] = _values(rinex, fields[:, column], own_lines) / factor
         if "L" in columns:

@@ -97,5 +97,11 @@ def _add_state(line: str, epoch: dict[str, list[float]]) -> None:
     sat = satellite_name(line[1:4])
     if values[3] >= _MISSING_CLOCK_US:  # the last epoch of a day often lacks what the next file has
         values[3] = epoch.get(sat, [np.nan])[-1]
+    # SP3-c, columns 75 and 79: the clock jumped, or the satellite manoeuvred, since the last epoch.
+    # A missing value here keeps interpolation from crossing the event.
+    if line[74:75] == "E":
+        values[3] = np.nan
+    if line[78:79] == "M":
+        values[:3] = 3 * [np.nan]
     if any(values[:3]):  # all zero marks a missing position
         epoch[sat] = values

@@ -14,7 +14,7 @@ from gnssrx.core.errors import GnssrxError
 from gnssrx.core.records import MEASUREMENT, Epoch, Flag
 from gnssrx.core.time import GpsTime
 from gnssrx.formats.navigation import read_records
-from gnssrx.formats.rinex import SIGNAL_CODES
+from gnssrx.formats.rinex import SIGNAL_CODES, header_line
 from gnssrx.formats.rinex_nav import read_rinex_navigation
 from gnssrx.formats.rinex_nav_writer import NavigationWriter, navigation_text
 from gnssrx.formats.rinex_obs import read_observations
@@ -247,3 +247,80 @@ def test_a_damaged_number_is_reported_with_its_line(data, tmp_path, name):
     (tmp_path / "bad").write_text("\n".join(lines) + "\n")
     with pytest.raises(GnssrxError, match=f"line {index + 1}:"):
         READERS[name](tmp_path / "bad")
+
+
+def test_sp3_events_are_not_interpolated_across(data, tmp_path):
+    """G25 manoeuvres before 16:15. A polynomial through that is metres off."""
+    lines = (data / "leo/COD15942.EPH").read_text().split("\n")
+    index = [n for n, line in enumerate(lines) if line.startswith("PG02")][50]
+    lines[index] = lines[index][:60].ljust(74) + "E"
+    (tmp_path / "a.sp3").write_text("\n".join(lines))
+    table = read_sp3([data / "leo/COD15942.EPH", tmp_path / "a.sp3"])
+    moved, jumped = table.sats.index("G25"), table.sats.index("G02")
+    assert np.flatnonzero(np.isnan(table.pos_ecef_m[moved, :, 0])).tolist() == [65]
+    assert np.isnan(table.clock_s[jumped, 49:52]).tolist() == [False, True, False]
+    assert np.isfinite(table.pos_ecef_m[jumped]).all()
+
+
+def one_epoch(folder, version, header, body):
+    entries = [(f"{version:9.2f}{'':11}{'O':20}M", "RINEX VERSION / TYPE"), *header]
+    text = "".join(header_line(*entry) for entry in [*entries, ("", "END OF HEADER")])
+    (folder / "o").write_text(text + "\n".join([*body, ""]))
+    (epoch,) = read_observations(folder / "o").epochs
+    return epoch.rows
+
+
+def cells(*values):
+    return "".join(f"{value:14.3f}  " for value in values)
+
+
+def test_scale_factors_of_version_2_and_an_event_without_a_count(tmp_path):
+    header = [
+        ("     3    C1    L1    D1", "# / TYPES OF OBSERV"),
+        ("    10     2    L1    D1", "OBS SCALE FACTOR"),
+    ]
+    body = [f"{2:29}", " 10  7 27  0  0  0.0000000  0  1G11", cells(2e7, 1.05e9, -12345.678)]
+    (row,) = one_epoch(tmp_path, 2.2, header, body)
+    assert [row[COLUMNS[kind]] for kind in "CLD"] == pytest.approx([2e7, 1.05e8, -1234.5678])
+
+
+@pytest.mark.parametrize(
+    ("version", "types", "expected"),
+    [
+        (3.02, "C1X C7X", {"B1I": 1561.098e6, "7X": 1207.14e6}),
+        (3.03, "C1I C7I", {"B1I": 1561.098e6, "7I": 1207.14e6}),
+        (3.02, "C1X C2I", {"1X": L1_HZ, "B1I": 1561.098e6}),
+        (3.04, "C1X C7I", {"1X": L1_HZ, "7I": 1207.14e6}),
+    ],
+)
+def test_beidou_band_1_is_b1i_or_b1c(tmp_path, version, types, expected):
+    body = ["> 2020 01 01 00 00  0.0000000  0  1", "C20" + cells(2.2e7, 2.3e7)]
+    rows = one_epoch(tmp_path, version, [(f"C    2 {types}", "SYS / # / OBS TYPES")], body)
+    assert {row["signal"]: row["carrier_hz"] for row in rows} == expected
+
+
+def test_navigation_values_that_are_marked_unknown(data):
+    records = read_records(data / "navbits/046r_rnx.nav")
+    lnav, cnav = (
+        next(r for r in records if getattr(r, "message", "") == message and r.sat[0] == "G")
+        for message in ("lnav", "cnav")
+    )
+    marked = [
+        replace(lnav, fit_interval_h=0.9999e9),
+        replace(cnav, isc_l5q_s=-(2.0**-23), isc_l2c_s=0.999999999999e9, ura_ed=6),
+    ]
+    assert read_rinex_navigation("text", navigation_text(marked, 4)) == [
+        replace(lnav, fit_interval_h=0.0),
+        replace(cnav, isc_l5q_s=0.0, isc_l2c_s=0.0, ura_ed=6, accuracy_m=16.0),
+    ]
+
+
+def test_time_offsets_in_galileo_weeks_or_marked_invalid(data):
+    records = read_records(data / "navbits/046r_rnx.nav")
+    lines = navigation_text([r for r in records if isinstance(r, Ephemeris)], 3).splitlines(True)
+    lines[2:2] = [
+        header_line(f"{kind} {1e-9:17.10E}{1e-15:16.9E}{tow_s:7}{1329:5}", "TIME SYSTEM CORR")
+        for kind, tow_s in (("GAUT", 518_400), ("GAGP", 255 * 3600))
+    ]
+    (offset,) = [r for r in read_rinex_navigation("text", "".join(lines)) if hasattr(r, "a0_s")]
+    assert (offset.kind, offset.reference) == ("GAUT", GpsTime.from_week(2353, 518_400))
