@@ -15,6 +15,7 @@ from gnssrx.frontends.recording import Recording, metadata_time
 from gnssrx.frontends.sources import Extent, FileSource
 
 _MAX_CHUNKS = 1000
+_MAX_TAG_BYTES = 4096
 _WAV_PCM, _WAV_FLOAT, _WAV_EXTENSIBLE = 1, 3, 0xFFFE
 
 # Sync and type, sender, payload size; GPS seconds, sample count, block word, complex, inverted,
@@ -47,9 +48,9 @@ def read_wav(path: Path) -> list[Recording]:
         )
     rate_hz, layout = _wav_format(chunks[b"fmt "][2], path)
     center_hz, time = _auxiliary(chunks.get(b"auxi", (0, 0, b""))[2])
-    if center_hz is None and (match := re.search(r"(?<![\d.])(\d+\.?\d*) ?([kM]?)Hz", path.name)):
-        named_hz = float(match[1]) * {"": 1, "k": 1e3, "M": 1e6}[match[2]]
-        if 1.1e9 < named_hz < 1.7e9:
+    for number, prefix in re.findall(r"(?<![\d.])(\d+\.?\d*) ?([kmg]?)hz", path.name.lower()):
+        named_hz = float(number) * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[prefix]
+        if center_hz is None and 1.1e9 < named_hz < 1.7e9:  # another number may be the rate
             center_hz = named_hz
             notes.append(f"its name gives the centre frequency, {named_hz / 1e6:.10g} MHz")
     source = FileSource([Extent(path, start, min(size, total - start))])
@@ -79,12 +80,26 @@ def _wav_chunks(file: BinaryIO, total: int) -> dict[bytes, tuple[int, int, bytes
         if name == b"data":
             if size == 0xFFFFFFFF:
                 size = int.from_bytes(chunks.get(b"ds64", (0, 0, b""))[2][8:16], "little")
-            # A recorder that was stopped never wrote the size, and past 4 GiB it wraps.
-            if size == 0 or total - offset - size >= 1 << 32:
+            # A recorder that was stopped left no size or an old one, and past 4 GiB it wraps.
+            if (
+                size == 0
+                or total - offset - size >= 1 << 32
+                or _goes_on(file, offset + size, total)
+            ):
                 size = total - offset
+            file.seek(offset)
         chunks.setdefault(name, (offset, size, file.read(min(size, 64))))
         offset += size + size % 2
     return chunks
+
+
+def _goes_on(file: BinaryIO, end: int, total: int) -> bool:
+    """Whether what follows the stated samples is more of them: no chunk, and too long for a tag."""
+    if total - end <= _MAX_TAG_BYTES:
+        return False
+    file.seek(end + end % 2)
+    name, size = struct.unpack("<4sI", file.read(8))
+    return not (re.fullmatch(rb"[\w ]{4}", name) and size <= total - end)
 
 
 def _wav_format(chunk: bytes, path: Path) -> tuple[float, Layout]:

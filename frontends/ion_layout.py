@@ -62,10 +62,11 @@ class Document:
         return int(float(child.text))
 
     def choice(self, parent: Element, tags: tuple[str, ...], *choices: str) -> str:
-        """The first choice is the default."""
+        """The first choice is the default. Early files write initials, and N for undefined."""
         text = parent.text_of(*tags).lower()
-        if text in ("", "undefined"):
+        if text in ("", "undefined", "n"):
             return choices[0]
+        text = next((choice for choice in choices if choice[0] == text), text)
         if text not in choices:
             raise self.error(parent, f"<{tags[0]}> is {quoted(text)}: choose {', '.join(choices)}")
         return text
@@ -191,7 +192,7 @@ def _stream(
     factor = document.count(stream, "ratefactor", 1, least=1)
     bits = document.count(stream, "quantization", least=1)
     form, encoding = stream.text_of("format").upper(), stream.text_of("encoding").upper()
-    encoding = "TC" if encoding in ("INT8", "INT16") else encoding
+    encoding = "TC" if encoding in ("INT", "INT8", "INT16") else encoding
     if not re.fullmatch("IFN?|IN?QN?|QN?IN?", form):
         raise document.error(
             stream, f"<format> is {quoted(form)}: choose IF, IQ or QI, with n for a negated part"

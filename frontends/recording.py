@@ -1,5 +1,6 @@
 """What is known about one band of an input, from its metadata and then from the options."""
 
+import re
 from dataclasses import dataclass
 
 from gnssrx.core.constants import L1_HZ
@@ -27,8 +28,11 @@ def is_carrier(frequency_hz: float) -> bool:
 
 def metadata_time(text: object) -> GpsTime | None:
     """An ISO 8601 time, if it is one. A bad time does not keep samples from being read."""
+    if not isinstance(text, str) or "-" not in text:
+        return None
     try:
-        return GpsTime.parse(text) if isinstance(text, str) and "-" in text else None
+        # The ION standard's own library writes seconds under 10 with one digit.
+        return GpsTime.parse(re.sub(r"(?<=:\d\d:)(?=\d(?!\d))", "0", text))
     except GnssrxError:
         return None
 

@@ -14,6 +14,7 @@ from gnssrx.core.stream import Gap
 from gnssrx.core.time import GpsTime
 from gnssrx.frontends.open import open_streams
 from gnssrx.frontends.recorder import Recorder
+from gnssrx.frontends.recording import metadata_time
 from gnssrx.frontends.settings import InputSettings
 
 DATA = noise_bytes(6000)
@@ -138,6 +139,24 @@ def test_wav_as_the_standard_library_writes_it(tmp_path, width):
     np.testing.assert_allclose(stored(stream), expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["IQ_1176450000HZ.wav", "24MHz_1.17645GHz.wav"])
+def test_wav_whose_header_holds_an_old_size(tmp_path, name):
+    path = tmp_path / name
+    with wave.open(str(path), "wb") as file:
+        file.setparams((2, 1, 24_000_000, 0, "NONE", ""))
+        file.writeframes(DATA)
+    written = path.read_bytes()
+    for tail, count in (DATA, 6000), (b"LIST" + struct.pack("<I", len(DATA)) + DATA, 3000):
+        path.write_bytes(written + tail)
+        stream = open_one(path)
+        assert (stream.sample_count, stream.center_frequency_hz) == (count, 1176.45e6)
+
+
+@pytest.mark.parametrize("seconds", ["2.0", "2", "02.000000000"])
+def test_a_time_stamp_may_have_one_digit_of_seconds(seconds):
+    assert metadata_time(f"2022-01-01T16:00:{seconds}Z") == GpsTime.from_week(2190, 576020)
+
+
 def test_rf64_as_scipy_reads_it(tmp_path):
     from scipy.io import wavfile
 
@@ -251,6 +270,17 @@ NIBBLES = ion_stream(bits=4, packed=4, form="IF", encoding="TC")
         (
             ion_chunk(ion_stream("a", 12, 12, "IF", "TC"), 2, endian="Big", padding="Tail"),
             [0x012, 0x456],
+        ),
+        (  # as the standard's example from SJTU spells it
+            ion_chunk(
+                ion_stream("a", 8, 8, "IF", "INT", alignment="N"),
+                2,
+                2,
+                endian="N",
+                padding="N",
+                wordshift="L",
+            ),
+            [0x23, 0x01, 0x67, 0x45],
         ),
         (ion_chunk(NIBBLES) + ion_chunk(ion_stream("b", 8, 8, "IF", "TC")), [0, 1, 4, 5]),
     ],
