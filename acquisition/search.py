@@ -17,6 +17,7 @@ from gnssrx.core.workers import Workers
 from gnssrx.signals.catalog import signal_of
 
 ISOLATION_DB = 14.0  # C/A codes isolate by 19 dB at worst; the rest is for errors in C/N0
+_SKIRT_SYMBOLS = 2.0  # symbol rates from a line of 35 dB-Hz, its skirt is far under the noise
 _HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
 
 
@@ -62,10 +63,23 @@ def _grids(
 
 def _overpowers(strong: Detection, name: str, sat: str, cn0_dbhz: float) -> bool:
     """Whether ``strong`` can put a ghost of that C/N0 in the search for another signal."""
-    return (
-        strong.cn0_dbhz > cn0_dbhz + ISOLATION_DB
-        and signal_of(strong.signal, strong.sat).carrier_hz == signal_of(name, sat).carrier_hz
-    )
+    one, other = signal_of(strong.signal, strong.sat), signal_of(name, sat)
+    # The worst cross-correlation of codes ten times as long is about 5 dB lower.
+    isolation_db = ISOLATION_DB + 5 * math.log10(max(one.code_chips, other.code_chips) / 1023)
+    return strong.cn0_dbhz > cn0_dbhz + isolation_db and one.carrier_hz == other.carrier_hz
+
+
+def _has_line_in(strong: Detection, grid: Grid) -> bool:
+    """Cross-correlation lies in lines, which a narrow search may be clear of."""
+    signal, wanted = signal_of(strong.signal, strong.sat), grid.prediction
+    spacing_hz = 1e3 / max(signal.code_ms, grid.signal.code_ms)
+    skirt_hz = _SKIRT_SYMBOLS * 1e3 / signal.symbol_ms * 10 ** (max(strong.cn0_dbhz - 35, 0) / 20)
+    if signal.tracked.secondary or grid.signal.tracked.secondary:  # they spread the lines
+        return True
+    rate_hzps = abs(strong.doppler_rate_hzps - wanted.doppler_rate_hzps)
+    rate_hzps += 3 * wanted.doppler_rate_sigma_hzps
+    reach_hz = 3 * wanted.doppler_sigma_hz + rate_hzps * grid.plan.dwell_s + skirt_hz
+    return abs(math.remainder(strong.doppler_hz - wanted.doppler_hz, spacing_hz)) < reach_hz
 
 
 def overpowering(known: Sequence[Detection], grids: Sequence[Grid]) -> list[Detection]:
@@ -77,6 +91,7 @@ def overpowering(known: Sequence[Detection], grids: Sequence[Grid]) -> list[Dete
         if (found.signal, found.sat) not in sought
         and any(
             _overpowers(found, g.signal.name, g.prediction.sat, g.plan.reach_dbhz - LUCK_DB)
+            and _has_line_in(found, g)
             for g in grids
         )
     ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from gnssrx.core.time import GpsTime
 from gnssrx.navdata.orbits import CLOCK
+from gnssrx.navdata.records import Ephemeris
 from gnssrx.navdata.store import NavigationData, Orbits
 from gnssrx.navigation.precise import PreciseOrbits
 from gnssrx.orbit.geodesy import Floats
@@ -19,7 +20,7 @@ _TYPICAL_M = {"G": (0.7, 2.4), "E": (0.4, 3.2), "C": (1.0, 2.4), "J": (0.8, 2.9)
 # SP3 gives the centre of mass: the antennas lie up to 2.7 m below it, and codes have biases.
 _PRECISE_SIGMA_M, _PRECISE_WALK_M2PS = 1.0, 2e-6
 _GROUP_DELAY_SIGMA_M = 2.0
-_NO_IONOSPHERE = np.full(8, np.nan)
+_NO_IONOSPHERE = np.full(9, np.nan)
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Sky:
     walk_m2ps: Floats  # how fast that error's variance renews itself
     delay_sigma_m: Floats  # of a group delay that is not known, at L1
     issues: tuple[int | None, ...]  # of the records: where one changes, the error steps
-    klobuchar: Floats
+    klobuchar: Floats  # four alphas, four betas, and 1 if they are BeiDou's
 
 
 class Ephemerides:
@@ -100,7 +101,9 @@ class Ephemerides:
             typical_m = np.full(len(keys), self._sigma_m)
         sigma_m = typical_m + np.maximum(orbits.accuracy_m - usual_m, 0.0)
         model = self.broadcast.ionosphere(time) or self.broadcast.ionosphere(time, "C")
-        terms = np.array(model.alpha + model.beta) if model else _NO_IONOSPHERE
+        terms = (
+            np.array([*model.alpha, *model.beta, model.system == "C"]) if model else _NO_IONOSPHERE
+        )
         walk_m2ps = 2.0 * sigma_m**2 / _CORRELATION_S
         issues = tuple(record.toe.seconds if record else None for record in orbits.records)
         sky = Sky(time, np.empty(0), sigma_m, walk_m2ps, np.zeros(len(keys)), issues, terms)
@@ -108,5 +111,8 @@ class Ephemerides:
         if self.precise is not None:  # BeiDou's precise clocks refer to another pair of signals
             plain = self.broadcast.orbits(sats, "", time, coarse=coarse)
             delays_s = orbits.rows[:, CLOCK] - plain.rows[:, CLOCK]
+            for n, record in enumerate(orbits.records):  # Galileo's refer to E5a, I/NAV's to E5b
+                if isinstance(record, Ephemeris) and record.message == "inav":
+                    delays_s[n] += record.tgd2_s - record.tgd_s
             delays_s[[sat[0] == "C" for sat in sats]] = np.nan
         return orbits, sky, delays_s

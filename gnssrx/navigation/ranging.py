@@ -10,7 +10,7 @@ import numpy as np
 
 from gnssrx.core.constants import EARTH_ROTATION_RADPS, SPEED_OF_LIGHT_MPS
 from gnssrx.core.jit import kernel
-from gnssrx.orbit.atmosphere import klobuchar_m, troposphere_m
+from gnssrx.orbit.atmosphere import beidou_klobuchar_m, klobuchar_m, troposphere_m
 from gnssrx.orbit.geodesy import Floats, geodetic
 
 GROUND_TOP_M = 50e3  # below it a receiver is in the atmosphere, and in no orbit
@@ -128,7 +128,8 @@ def _trace(
                     cos_lat * ray[2] - sin_lat * outward,
                 )
                 azimuth = math.atan2(east, north)
-                delay_m = klobuchar_m(klobuchar, tow_s, latitude, longitude, azimuth, elevation)
+                look = klobuchar, tow_s, latitude, longitude, azimuth, elevation
+                delay_m = beidou_klobuchar_m(*look) if klobuchar[8] else klobuchar_m(*look)
                 out[IONOSPHERE], out[EXPOSURE] = delay_m, _UNMODELLED_SHARE * delay_m
             continue
         # Lear's mapping for low orbits. A ray that dips crosses its lowest layer twice.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
+from gnssrx.core.constants import L1_HZ, SPEED_OF_LIGHT_MPS
 from gnssrx.core.jit import kernel
 from gnssrx.orbit.geodesy import Floats
 
@@ -54,6 +54,32 @@ def klobuchar_m(
     if phase2 < 1.57**2:
         delay_s += max(amplitude_s, 0.0) * (1.0 - phase2 / 2.0 + phase2 * phase2 / 24.0)
     return SPEED_OF_LIGHT_MPS * delay_s * (1.0 + 16.0 * (0.53 - elevation) ** 3)
+
+
+@kernel
+def beidou_klobuchar_m(
+    terms: Floats,
+    tow_s: float,
+    latitude_rad: float,
+    longitude_rad: float,
+    azimuth_rad: float,
+    elevation_rad: float,
+) -> float:
+    """The same from BeiDou's terms, which go with the geographic latitude (B1I ICD, 5.2.4.7)."""
+    grazing = 6378.0 / (6378.0 + 375.0) * math.cos(max(elevation_rad, 0.0))
+    central = math.pi / 2 - max(elevation_rad, 0.0) - math.asin(grazing)
+    pierce = math.asin(
+        math.sin(latitude_rad) * math.cos(central)
+        + math.cos(latitude_rad) * math.sin(central) * math.cos(azimuth_rad)
+    )
+    east = min(max(math.sin(central) * math.sin(azimuth_rad) / math.cos(pierce), -1.0), 1.0)
+    local_s = (tow_s - 14.0 + (longitude_rad + math.asin(east)) * 43_200.0 / math.pi) % 86_400.0
+    x = abs(pierce) / math.pi
+    amplitude_s = max(terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3])), 0.0)
+    period_s = min(max(terms[4] + x * (terms[5] + x * (terms[6] + x * terms[7])), 72e3), 172.8e3)
+    turns = min(abs(local_s - 50_400.0) / period_s, 0.25)
+    b1i_s = (5e-9 + amplitude_s * math.cos(2.0 * math.pi * turns)) / math.sqrt(1.0 - grazing**2)
+    return SPEED_OF_LIGHT_MPS * b1i_s * (1561.098e6 / L1_HZ) ** 2
 
 
 @kernel

@@ -3,8 +3,10 @@ same searches."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from math import inf
 
 from gnssrx.acquisition.plan import Plan, TooShort, plan_search, total_cost_s
+from gnssrx.acquisition.schemes import is_timed
 from gnssrx.acquisition.search import available_s
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.acquisition.space import (
@@ -37,6 +39,8 @@ _BLIND_FLOOR_DBHZ = 15.0  # a blind search deeper than this is made only if ther
 # Once the orbit is known, searches go this much deeper than asked.
 _AIDED_GAIN_DB, _DEEPEST_DBHZ = 8.0, 6.0
 _TIME_WAIT_S = 120.0  # how long they wait for time, which would make them far cheaper
+_WORTH_WAITING_S = 8.0  # so do others that cost more than this
+_TIME_DBHZ = (14.0, 21.0)  # a message yields the time from here on, and quickly from here
 _RETRY_MARGIN_DB = 6.0  # under the C/N0 that the signal, or its sibling, last had
 _MEMORY_S = 60.0  # after which a lost signal is just one of the missing
 _BAND_DELAY_SIGMA_S = 1e-6  # between the bands of a front end
@@ -56,6 +60,7 @@ class _Sweep:
     blind: bool = False  # this time, whatever the aiding says
     paid: bool = False  # it has waited for its cost
     aided: bool = False  # the last time
+    waited: bool = False  # for time
 
 
 @dataclass
@@ -178,6 +183,11 @@ class Schedule:
         planned = [(p, plan) for p in predictions if (plan := self._plan(p, level, settings))]
         whole_s = _cost_s(planned)
 
+        if starting and aided and not sweep.waited and (wait_s := self._wait_s(planned, links)):
+            sweep.waited = sweep.aided = True
+            sweep.due_s = time_s + wait_s
+            return None
+
         hungry = len({sat for sat, _ in links}) < _ENOUGH_SATS
         share = _SHARE_HUNGRY if hungry else _SHARE_CONTENT
         if aided and last and level < FAR_OUT_DBHZ:  # out there, every satellite counts
@@ -227,6 +237,18 @@ class Schedule:
         stream = self._streams[taken[0][0].sat, name]
         jobs = tuple(prediction for prediction, _ in taken)
         return Job(stream, jobs, level, settings, known, _cost_s(taken), notice)
+
+    def _wait_s(self, planned: list[tuple[Prediction, Plan]], links: Mapping[Key, Link]) -> float:
+        """How long a costly aided sweep should wait for time, which makes it far cheaper."""
+        best_dbhz = max((link.last_cn0_dbhz for link in links.values()), default=0.0)
+        if _cost_s(planned) < _WORTH_WAITING_S or best_dbhz < _TIME_DBHZ[0]:
+            return 0.0
+        first, plan = planned[0]
+        wait_s = _TIME_WAIT_S if best_dbhz < _TIME_DBHZ[1] else _TIME_WAIT_S / 4
+        stream = self._streams[first.sat, first.signal]
+        left_s = (stream.sample_count or inf) / stream.sample_rate_hz - first.time_s
+        timed = is_timed(first, signal_of(first.signal, first.sat))
+        return 0.0 if timed or left_s < wait_s + plan.dwell_s else wait_s
 
     def fall_back(self, time_s: float, links: Mapping[Key, Link], aiding: Aiding) -> bool:
         """After aided sweeps that found nothing at all, doubt the prior and sweep blind once."""

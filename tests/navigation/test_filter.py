@@ -198,10 +198,10 @@ def test_a_nearly_singular_fix_is_kept_out_of_the_position_based_filter(monkeypa
 
 
 def test_sharp_dopplers_do_not_average_away_the_drift_of_an_ephemeris_error():
-    flight, sigmas_m = Flight("moon-hour", 300, 1.0), []
-    for doppler_sigma_hz in (0.02, 1e3):
-        epochs = flight.epochs()
-        for epoch in epochs:
-            epoch.rows["doppler_sigma_hz"] = doppler_sigma_hz
-        sigmas_m.append(solved(flight, epochs)[0][-1].sigma_pos_m)
-    assert sigmas_m[0] > 0.75 * sigmas_m[1]
+    link = {"acquire_dbhz": 9, "track_dbhz": 9}
+    flight = Flight("moon-hour", 300, 1.0, link=link, observables={"coherent_s": 1.0})
+    without = flight.epochs()
+    for epoch in without[5:]:
+        epoch.rows["doppler_hz"] = np.nan
+    sigmas_m = [solved(flight, epochs)[0][-1].sigma_pos_m for epochs in (flight.epochs(), without)]
+    assert sigmas_m[0] > 0.8 * sigmas_m[1]

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gnssrx.formats.rinex_obs import read_observations
 from gnssrx.formats.sp3 import read_sp3
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.navdata.store import NavigationData
+from gnssrx.navigation.ephemerides import Ephemerides
 from gnssrx.navigation.navigator import Navigator
 from gnssrx.navigation.precise import PreciseOrbits
 from gnssrx.navigation.settings import FilterSettings
@@ -102,3 +104,14 @@ def test_sp3_is_interpolated_to_a_centimetre_and_never_through_a_missing_clock(d
     ]
     assert np.isnan(clocks_s).tolist() == [False, True, True, False]
     assert np.isnan(precise.states(day + 86_400.0)).all()
+
+
+def test_precise_galileo_clocks_take_the_e5a_group_delay(data):
+    navigation = read_navigation([next((data / "rinex").glob("ESBC*_MN.*"))])
+    records = [r for r in navigation.ephemerides("E01") if r.message == "inav"]
+    record = replace(records[len(records) // 2], tgd_s=3e-9, tgd2_s=7e-9)
+    precise = SimpleNamespace(
+        rows={"E01": 0}, states=lambda time: np.zeros((1, 8)), walk_m2ps=np.zeros(1)
+    )
+    sky = Ephemerides(NavigationData([record]), precise).at((("E01", "E1"),), record.toe)
+    assert sky.states[0, 6] == pytest.approx(-3e-9, abs=1e-14)

@@ -8,7 +8,7 @@ from gnssrx.core.errors import GnssrxError
 from gnssrx.core.time import GpsTime
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.orbit import frames
-from gnssrx.orbit.atmosphere import klobuchar_m, troposphere_m
+from gnssrx.orbit.atmosphere import beidou_klobuchar_m, klobuchar_m, troposphere_m
 from gnssrx.orbit.forces import BY_RADIATION, DRAG, PUSH, RADIATION, Forces, workspace
 from gnssrx.orbit.geodesy import rtn_axes
 from gnssrx.orbit.gravity import EARTH_GM_M3PS2, earth_field, harmonics_mps2
@@ -160,3 +160,12 @@ def test_ground_atmosphere_has_the_known_sizes():
     assert (night, afternoon) == pytest.approx((1.4996, 4.4988), abs=1e-3)
     assert troposphere_m(0.8, 0.0, np.pi / 2) == pytest.approx(2.43, abs=0.02)
     assert troposphere_m(0.8, 0.0, np.radians(5)) == pytest.approx(24.8, abs=0.5)
+
+
+def test_beidou_ionosphere_is_the_same_north_and_south():
+    terms = np.array([1e-8, 4e-8, 0, 0, 72_000.0, 0, 0, 0])
+    north, south = (
+        beidou_klobuchar_m(terms, 50_414.0, side * np.pi / 4, 0.0, 0.0, np.pi / 2)
+        for side in (1, -1)
+    )
+    assert north == pytest.approx(south) == pytest.approx(25 * 0.29979 * 0.98190, abs=1e-3)
