@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gnssrx.acquisition import search as search_module
 from gnssrx.acquisition.plan import plan_search
 from gnssrx.acquisition.search import search
 from gnssrx.acquisition.settings import SearchSettings
@@ -86,7 +85,7 @@ def test_rate_hypotheses_follow_70_hzps_whatever_the_threads_and_memory(method, 
     assert plan.scheme.method == method and plan.rates > 1
     found = search(stream, [prediction], 24, OCXO, settings)
     assert_true(*found, stream)
-    monkeypatch.setattr(search_module, "MEMORY_BYTES", 1)
+    monkeypatch.setattr("gnssrx.acquisition.passes.MEMORY_BYTES", 1)
     assert search(stream, [prediction], 24, OCXO, settings, threads=3) == found
 
 
