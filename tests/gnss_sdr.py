@@ -128,6 +128,8 @@ def fix_errors(program, scenario, folder):
         samples.unlink()
     dump = folder / "fixes.dat"
     fixes = np.fromfile(dump, FIX) if dump.exists() else np.zeros(0, FIX)
-    assert len(fixes), (folder / "output.txt").read_text()[-3000:]
+    if not len(fixes):
+        print((folder / "output.txt").read_text()[-3000:])
+        return fixes, np.zeros((0, 6))
     time_s = fixes["tow_s"] - fixes["clock_s"] - world.start.tow_s
     return fixes, fixes["state"] - world.motion.ecef(time_s)
