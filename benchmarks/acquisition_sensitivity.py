@@ -16,9 +16,7 @@ SKY = DATA / "if" / "L1_20211202_084700_4MHz_IQ.bin"
 LEVELS = "--sweep sensitivity.level=sample,correlator"
 STUDIES = {
     "cold": "--cn0 15",
-    "cold-model": "--cn0 13:15 --level correlator",
     "cold-short": f"--cn0 19:21 --duration 1 --doppler-max 5000 {LEVELS}",
-    "half-bit": "--cn0 20:22 --duration 1 --doppler-max 5000 --set search.method=half-bit",
     "noise": "--cn0 30 --doppler-max 1000 --set sensitivity.absent=true --trials 3000",
     "noise-long": "--cn0 15 --doppler-max 200 --set sensitivity.absent=true --set search.pfa=0.5",
     "neighbour": "--cn0 18 --doppler-max 5000 --set sensitivity.neighbour_dbhz=45",
@@ -27,14 +25,15 @@ STUDIES = {
     "sky": "--cn0 20:23 --doppler-max 5000 --doppler-rate-max 1 --oscillator tcxo "
     "--format ci8 --sample-rate 4e6 --conjugate --recording",
     "aided": "--cn0 11 --aiding orbit --duration 30",
-    "aided-prior": "--cn0 11 --aiding prior --duration 30 --level correlator",
     "aided-bits": "--cn0 6 --aiding bits --duration 40",
     "l5-10": "--signal L5 --cn0 10 --aiding orbit --duration 9.5",
     "l5-5": "--signal L5 --cn0 5 --aiding orbit --duration 40",
     "e5a-10": "--signal E5A --cn0 10 --aiding orbit --duration 9.5",
     "e5a-5": "--signal E5A --cn0 5 --aiding orbit --duration 40",
-    "e1": "--signal E1 --cn0 22 --doppler-max 5000",
-    "b1i-d1": "--signal B1I --cn0 22 --doppler-max 5000",
+    "e5-pair": "--signal E5A,E5B --cn0 5 --aiding orbit --duration 9.5",
+    "e5a-alone": "--signal E5A --cn0 5 --aiding orbit --duration 9.5",
+    "e1": "--signal E1 --cn0 22",
+    "b1i-d1": "--signal B1I --cn0 22",
     "b1i-d2": "--signal B1I --sat C01,C02,C03,C04,C05 --cn0 27",
     "sbas": "--signal SBAS --cn0 27",
 }
