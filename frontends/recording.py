@@ -72,7 +72,7 @@ def require_complete(recording: Recording, can_probe: bool = True) -> tuple[Layo
     if layout is None or rate_hz is None:
         missing = ["--format"] * (layout is None) + ["--sample-rate"] * (rate_hz is None)
         raise GnssrxError(
-            f"{name} has no metadata in place of {' and '.join(missing)}: give options such as "
+            f"{name} has no metadata, so it needs {' and '.join(missing)}: give options such as "
             f"--format ci8 --sample-rate 4e6{probe}"
         )
     if not MIN_SAMPLE_RATE_HZ <= rate_hz <= MAX_SAMPLE_RATE_HZ:

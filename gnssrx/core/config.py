@@ -184,6 +184,8 @@ def _explain(model: type[BaseModel], fault: Any, origin: str, options: Collectio
     if fault["type"] == "value_error":
         return f"{place}: {fault['ctx']['error']}"
     message = "it needs more values" if fault["type"] == "missing" else fault["msg"]
+    if fault["type"] == "float_parsing":
+        message = "write a number with a decimal point and no unit, such as 2.5 or 4e6"
     message = re.sub("^(Input|Tuple|List|Value)", "it", message).replace("valid tuple", "[list]")
     return f"{place} cannot be {quoted(fault['input'])}: {message}"
 

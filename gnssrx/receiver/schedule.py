@@ -70,6 +70,7 @@ class _Retry:
     source: Link
     due_s: float
     wait_s: float = 2.0
+    waits: int = 0  # seconds for which it has waited for time
 
 
 class Schedule:
@@ -160,6 +161,11 @@ class Schedule:
         cn0_dbhz = round(min(cn0_dbhz, self._levels[0], last_dbhz))
         settings = SearchSettings(pfa=self._settings.search.pfa)
         plan = self._plan(prediction, cn0_dbhz, settings)
+        if plan and key != source.key and self._wait_s([(prediction, plan)], links, _JOB_S / 2):
+            retry.waits += 1
+            if retry.waits < _TIME_WAIT_S:
+                retry.due_s = time_s + 1.0
+                return None
         retry.due_s = time_s + max(retry.wait_s, plan.dwell_s if plan else 0.0)
         retry.wait_s = min(2 * retry.wait_s, _REPEAT_S[1])
         if plan is None or (key in predicted and aided is None and key not in links):  # out of view
@@ -238,10 +244,15 @@ class Schedule:
         jobs = tuple(prediction for prediction, _ in taken)
         return Job(stream, jobs, level, settings, known, _cost_s(taken), notice)
 
-    def _wait_s(self, planned: list[tuple[Prediction, Plan]], links: Mapping[Key, Link]) -> float:
-        """How long a costly aided sweep should wait for time, which makes it far cheaper."""
+    def _wait_s(
+        self,
+        planned: list[tuple[Prediction, Plan]],
+        links: Mapping[Key, Link],
+        worth_s: float = _WORTH_WAITING_S,
+    ) -> float:
+        """How long a search that costs ``worth_s`` or more should wait for time to cheapen it."""
         best_dbhz = max((link.last_cn0_dbhz for link in links.values()), default=0.0)
-        if _cost_s(planned) < _WORTH_WAITING_S or best_dbhz < _TIME_DBHZ[0]:
+        if _cost_s(planned) < worth_s or best_dbhz < _TIME_DBHZ[0]:
             return 0.0
         first, plan = planned[0]
         wait_s = _TIME_WAIT_S if best_dbhz < _TIME_DBHZ[1] else _TIME_WAIT_S / 4
