@@ -6,7 +6,7 @@ false-lock checks, finding a lost carrier, and retuning.
 
 from collections import deque
 from dataclasses import dataclass
-from math import atan2, log10, pi, sqrt
+from math import log10, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from gnssrx.tracking import relock, tuning
 from gnssrx.tracking.blocks import Block
 from gnssrx.tracking.correlator import COMMON_STEP_S, carrier_table, track_block
 from gnssrx.tracking.estimators import SNR_FLOOR
+from gnssrx.tracking.false_locks import leave_false_lock, leave_side_peak
 from gnssrx.tracking.loops import adrift, propagate, update_rate
 from gnssrx.tracking.replica import Replica
 from gnssrx.tracking.settings import TrackingSettings
@@ -190,12 +191,12 @@ class Channel:
         else:
             self._history.append(rows.copy())
         self._was_present = s.present
-        if s.phase_mode:
-            self._leave_false_lock()
+        if s.phase_mode and not s.frequency_only:
+            self.false_locks += leave_false_lock(s)
         pulling_in = s.phase_mode and s.lock_score >= 0.0
         if not (s.locked or pulling_in or s.frequency_only) and self._history:
             self._relock()
-        self._leave_side_peak()
+        self.false_locks += leave_side_peak(s, self.signal)
         s.turn, s.turn_weight, s.logged = (0.0, 0.0), 0.0, 0
         self._load_known()
         self._retune()
@@ -290,36 +291,6 @@ class Channel:
             count = round(_KNOWN_AHEAD_S / SEGMENT_S / s.symbol_ms)
             self.known = np.array(self._predicted(int(s.known_first), count), np.int8)
             s.known_sign = self._check.sign
-
-    def _leave_false_lock(self) -> None:
-        """A loop can lock half a cycle a sum away; the two halves of each sum show it."""
-        s = self.state
-        if s.turn_weight > 0.0:
-            turn = complex(*s.turn)
-            turn_rad, period_s = atan2(turn.imag, turn.real), s.coherent_ms * SEGMENT_S
-            if abs(turn_rad) > pi / 4 and abs(turn) > 6.0 * sqrt(s.turn_weight):
-                s.doppler_hz += round(turn_rad / (pi / 2)) / (2 * period_s)
-                self._disturb()
-
-    def _leave_side_peak(self) -> None:
-        """On a side peak of BOC(1,1), the main peak shows half a chip to one side."""
-        s = self.state
-        if s.side_weight < 200.0:  # until the ratio's noise is about 0.1
-            return
-        ratio, s.side_sum, s.side_weight = s.side_sum / s.side_weight, 0.0, 0.0
-        if self.signal.subcarrier_halves > 1 and abs(ratio) > 0.8:
-            s.code_offset_s -= np.sign(ratio) * 0.5 / self.signal.chip_rate_hz
-            s.code_variance_s2 = (0.05 / self.signal.chip_rate_hz) ** 2
-            s.code_sum = s.code_weight = 0.0
-            s.phase_cycles += 0.5
-            self._disturb()
-
-    def _disturb(self) -> None:
-        s = self.state
-        self.false_locks += 1
-        s.slips += 1
-        s.locked, s.lock_score = False, 0.0
-        s.p00, s.p01, s.p02 = UNIFORM_PHASE_CYCLES2, 0.0, 0.0
 
     def _relock(self) -> None:
         s = self.state

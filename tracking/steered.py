@@ -49,9 +49,6 @@ class SteeredChannel(Channel):
                 propagate(self.record, segment_span(self.record)[0])
                 s.doppler_hz = self._loop(complex(*s.previous))
 
-    def _leave_false_lock(self) -> None:
-        """That too is the loop's business."""
-
     def _sum_ms(self) -> int:
         return 20 if self.signal.pilot else self.signal.symbol_ms
 
@@ -59,4 +56,4 @@ class SteeredChannel(Channel):
         super()._retune()
         s = self.state
         s.pll_radps = s.fll_radps = _NO_GAIN_RADPS
-        s.frequency_only = True  # keeps the periodogram out of it
+        s.frequency_only = True  # keeps the periodogram and the false-lock test out of it

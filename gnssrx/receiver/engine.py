@@ -240,7 +240,7 @@ class Receiver:
             if reason := self._manager.reason_to_drop(link, self._time_s):
                 self._drop(link, reason)
                 if link.confirmed:
-                    self._schedule.lost(link, self._time_s)
+                    self._schedule.retries.lost(link, self._time_s)
 
     def _drop(self, link: Link, reason: str) -> None:
         del self._links[link.key]
@@ -285,11 +285,11 @@ class Receiver:
                 if _moved(held, link, detection.time_s):
                     return self._start_afresh("the codes moved, as when samples are dropped unseen")
                 self._drop(held, "found again by a search")
-                self._schedule.lost(held, time_s)
+                self._schedule.retries.lost(held, time_s)
             self._detections.append(detection)
             text = f"found at {detection.doppler_hz:+.0f} Hz, {detection.cn0_dbhz:.0f} dB-Hz"
             self._say("found", text, key)
-            self._keeper.remember(link, self._schedule.memory(key), detection.time_s)
+            self._keeper.remember(link, self._schedule.retries.memory(key), detection.time_s)
             records = self._manager.catch_up(link, detection.time_s, time_s)
             self._records += self.aiding.learn(link, records)
             self._links[key] = link
@@ -320,7 +320,7 @@ class Receiver:
         self._time_s = self._reviewed_s = self._epoch_s = self._time_s + skipped_s
         for link in list(self._links.values()):
             self._drop(link, "the receiver fell behind")
-            self._schedule.lost(link, self._time_s)
+            self._schedule.retries.lost(link, self._time_s)
         self._searcher.abandon()
         self._flags |= Flag.GAP
 

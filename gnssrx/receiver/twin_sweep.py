@@ -3,14 +3,11 @@
 from collections.abc import Mapping
 
 from gnssrx.acquisition.search import available_s
-from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.acquisition.twins import GAIN_DB, plan_twins
-from gnssrx.core.oscillator import OSCILLATORS
-from gnssrx.core.stream import SampleStream
 from gnssrx.receiver.aiding import Aiding
 from gnssrx.receiver.link import Key, Link
+from gnssrx.receiver.planner import TIME_WAIT_S, Planner
 from gnssrx.receiver.searcher import Job
-from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.signals.catalog import signal_of
 
 _SHARE = 0.05  # of a core
@@ -20,21 +17,13 @@ _REPEAT_S = 60.0
 class TwinSweep:
     """Goes under ``alone_dbhz``, the deepest of the other searches, once the orbit is known."""
 
-    def __init__(
-        self,
-        settings: ReceiverSettings,
-        streams: Mapping[Key, SampleStream],
-        alone_dbhz: float,
-        due_s: float,
-    ):
-        self._streams, self._oscillator = streams, OSCILLATORS[settings.oscillator]
-        self._settings, self._cn0_dbhz = (
-            SearchSettings(pfa=settings.search.pfa),
-            alone_dbhz - GAIN_DB,
-        )
+    def __init__(self, planner: Planner, alone_dbhz: float):
+        self._streams = streams = planner.streams
+        self._oscillator, self._settings = planner.oscillator, planner.plain
+        self._cn0_dbhz = alone_dbhz - GAIN_DB
         twins = (((sat, name), (sat, signal_of(name, sat).twin)) for sat, name in streams)
         self._pairs = [(one, other) for one, other in twins if other in streams and one < other]
-        self._waiting, self._due_s, self._spent_s = list(self._pairs), due_s, 0.0
+        self._waiting, self._due_s, self._spent_s = list(self._pairs), TIME_WAIT_S, 0.0
 
     def hurry(self, time_s: float) -> None:
         self._due_s = min(self._due_s, time_s)
