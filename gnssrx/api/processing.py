@@ -79,8 +79,13 @@ def process(
         output_folder(folder, OUTPUT_NAMES, overwrite, given)
         summary = passes.write(folder, names, see)
 
-    summary.notes += summary.diagnosis()
-    if not summary.found_any:
+    drifts: list[str] = []
+    if unheld := summary.unheld():
+        from gnssrx.studies.suspects import drift_faults
+
+        drifts = drift_faults(streams, unheld)
+    summary.notes += drifts or summary.diagnosis()
+    if not summary.found_any and not drifts:
         from gnssrx.studies.suspects import suspects
 
         summary.notes += suspects(streams)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gnssrx.core.files import write_text
-from gnssrx.core.records import Solution
+from gnssrx.core.records import Detection, Solution
 from gnssrx.receiver.link import Key
 from gnssrx.receiver.updates import Update
 
@@ -19,7 +19,7 @@ _MAX_WARNINGS = 100
 
 @dataclass
 class _Signal:
-    found_s: float
+    first: Detection
     epochs: int = 0
     phase_locked_epochs: int = 0
     pseudoranges: int = 0
@@ -44,7 +44,7 @@ class Summary:
     def add(self, update: Update) -> None:
         self._duration_s = max(self._duration_s, update.time_s)
         for found in update.detections:
-            self._signals.setdefault((found.sat, found.signal), _Signal(found.time_s))
+            self._signals.setdefault((found.sat, found.signal), _Signal(found))
         for event in update.events:
             if event.kind == "warning":
                 self._warnings.append(f"at {event.time_s:.1f} s: {event.text}")
@@ -73,6 +73,14 @@ class Summary:
     @property
     def found_any(self) -> bool:
         return any(signal.epochs for signal in self._signals.values())
+
+    def unheld(self) -> list[Detection]:
+        """The first GPS detections of a run without a solution, if several signals were lost."""
+        gps = [signal for (_, name), signal in self._signals.items() if name == "L1CA"]
+        start_s = min((signal.first.time_s for signal in gps), default=0.0)
+        early = [signal for signal in gps if signal.first.time_s == start_s]
+        troubled = not self._solutions and sum(signal.losses > 0 for signal in early) > 1
+        return [signal.first for signal in early] if troubled else []
 
     def diagnosis(self) -> list[str]:
         """Why there is no solution, if there is none."""
@@ -115,7 +123,7 @@ class Summary:
                 {
                     "sat": sat,
                     "signal": name,
-                    "found_s": round(signal.found_s, 3),
+                    "found_s": round(signal.first.time_s, 3),
                     "state": signal.state,
                     "cn0_dbhz": round(signal.cn0_sum_dbhz / signal.epochs, 1)
                     if signal.epochs

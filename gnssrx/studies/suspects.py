@@ -1,15 +1,25 @@
-"""Why a search may have found nothing: quick checks of the samples, with no further search."""
+"""Why nothing may have been found, or held: quick checks of the samples."""
 
 from collections.abc import Sequence
 
+from gnssrx.acquisition.search import search
+from gnssrx.acquisition.settings import SearchSettings
+from gnssrx.acquisition.space import holds
+from gnssrx.core.constants import L1_HZ
 from gnssrx.core.errors import GnssrxError
+from gnssrx.core.oscillator import OSCILLATORS
+from gnssrx.core.records import Detection, Prediction
 from gnssrx.core.stream import SampleStream
 from gnssrx.frontends.open import raw_stream
 from gnssrx.frontends.raw import RawStream
+from gnssrx.signals.gps import L1CA
 from gnssrx.studies.blind_format import code_period, likely_formats
+from gnssrx.studies.code_drift import code_drift
 from gnssrx.studies.sample_statistics import SampleStatistics, band_middle_hz, sample_statistics
 
 _LOOK_SAMPLES = 1 << 21
+_WINDOW_S, _BASELINE_S, _STRONG_DBHZ = 0.1, 1.0, 35.0
+_HARMLESS_HZ = 50.0  # the code loop follows this much
 
 
 def suspects(streams: Sequence[SampleStream]) -> list[str]:
@@ -26,6 +36,35 @@ def suspects(streams: Sequence[SampleStream]) -> list[str]:
         "the samples look like plain noise: the signals may be weak (lower --cn0), the antenna "
         "unpowered, or --sample-rate, --if or --center-frequency wrong"
     ]
+
+
+def drift_faults(streams: Sequence[SampleStream], lost: Sequence[Detection]) -> list[str]:
+    """Why strong GPS signals were found but not held: their codes may not follow their carriers."""
+    stream = next((s for s in streams if holds(s, L1CA) and s.history_samples is None), None)
+    if stream is None or not stream.sample_count or not lost:
+        return []
+    start_s = min(found.time_s for found in lost)
+    left_s = stream.sample_count / stream.sample_rate_hz - start_s
+    window_s = min(_WINDOW_S, left_s / 3)
+    later_s = min(_BASELINE_S, left_s - window_s)
+
+    def look(after_s: float) -> list[Detection]:
+        near = [Prediction(d.sat, d.signal, start_s + after_s, d.doppler_hz, 200.0) for d in lost]
+        settings = SearchSettings(max_dwell_s=window_s)
+        return search(stream, near, _STRONG_DBHZ, OSCILLATORS["tcxo"], settings)
+
+    drift = code_drift(look(0.0), look(later_s), later_s) if window_s > 0.004 else None
+    if drift and drift.inverted:
+        return [
+            "the codes drift against the carriers, so the spectrum is inverted: add --conjugate, "
+            "or remove it"
+        ]
+    if drift and abs(drift.excess) > max(4 * drift.excess_sigma, _HARMLESS_HZ / L1_HZ):
+        return [
+            f"the codes drift as if the IF were {abs(drift.excess) * L1_HZ:.0f} Hz off, or the "
+            f"sample rate {abs(drift.excess) * 1e6:.2g} ppm: `gnssrx probe` works out the options"
+        ]
+    return []
 
 
 def level_faults(raw: RawStream, statistics: SampleStatistics) -> list[str]:

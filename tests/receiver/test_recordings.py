@@ -57,3 +57,13 @@ def test_gps_sdr_sim_low_orbit_is_fixed_from_cold(data, tmp_path):
         assert np.linalg.norm(errors[:, :3].mean(axis=0)) < 0.7
     for name in ("observations.obs", "navigation.nav", "orbit.oem"):
         assert (tmp_path / name).stat().st_size > 2000
+
+
+@pytest.mark.parametrize(
+    ("mistake", "note"),
+    [({"conjugate": True}, "spectrum is inverted"), ({"if_": 3000}, "Hz off, or the sample rate")],
+)
+def test_signals_that_cannot_be_held_get_their_cause(data, tmp_path, mistake, note):
+    given = {"format": "ci1", "sample_rate": 4e6, "duration": 3, "signal": "L1CA", "cn0": 39}
+    gnssrx.run(data / "if/leo_1bit.bin", tmp_path, **given, **mistake)
+    assert note in json.loads((tmp_path / "summary.json").read_text())["notes"][0]
