@@ -41,6 +41,7 @@ _LOG_ROWS = 1100
 _KNOWN_AHEAD_S = 1.2
 _MAX_HALF_BAND_CHIPS = 8.0  # beyond this many chip rates there is next to no signal
 _RESTRETCH = 3e-6  # code-rate error at which the replica is tabulated again
+_DRIFT_DBHZ, _DRIFT_SIGMA = 30.0, 5e-7  # a stronger signal allows for a tuner 800 Hz off (1σ)
 _SURE_NATS = 5.0  # a lock score under this makes a loss of phase worth allowing for
 _NO_SYMBOLS = np.zeros(0, np.int8)
 _NO_COMMON = np.zeros(2)
@@ -89,6 +90,8 @@ class Channel:
         s.p22 = max(detection.doppler_rate_sigma_hzps, 1e-3) ** 2
         s.rate_variance_max = max(s.p22, 1.0)
         s.code_offset_s, s.code_variance_s2 = -s.time_s, detection.code_sigma_s**2
+        if detection.cn0_dbhz > _DRIFT_DBHZ and not settings.dll_bandwidth_hz:
+            s.code_drift_variance = _DRIFT_SIGMA**2
         s.table_hz, s.present = np.inf, True
         s.phase_noise, s.doppler_noise = tuning.clock_noise(s, oscillator)
 
@@ -254,8 +257,19 @@ class Channel:
             step_s = code_time_s - self.replica_at(prediction.time_s)[2]
             if prediction.delay_sigma_s**2 < s.code_variance_s2 and abs(step_s) < 1e-5:
                 s.code_offset_s += step_s
-                s.code_variance_s2 = prediction.delay_sigma_s**2
+                s.code_variance_s2, s.code_cross_s = prediction.delay_sigma_s**2, 0.0
         self._retune()
+
+    def move_if(self, time_s: float, step_hz: float) -> None:
+        """From ``time_s`` on, count ``step_hz`` of the Doppler as part of the IF."""
+        s = self.state
+        propagate(self.record, time_s)
+        s.if_hz, s.if_cycles = s.if_hz + step_hz, s.if_cycles - step_hz * time_s
+        s.doppler_hz, s.table_hz = s.doppler_hz - step_hz, np.inf
+        if s.code_drift_variance:
+            s.code_drift += step_hz / s.carrier_hz
+            s.code_drift_variance += (0.03 * step_hz / s.carrier_hz) ** 2  # the loop was strained
+        self._history.clear()
 
     def begin_common(self, time_s: float, cycles: NDArray[np.float64]) -> None:
         """Add ``cycles`` to the replica: the oscillator from ``time_s`` on, as others saw it."""

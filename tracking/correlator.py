@@ -143,7 +143,7 @@ def track_block(
             s.table_hz = doppler_hz
             _tune(carrier, (s.if_hz + doppler_hz) / rate_hz)
         table_cycles = (s.if_hz + s.table_hz) * half / rate_hz
-        turn = step * _phasor(table_cycles - s.if_hz * middle_s - phase - extra)
+        turn = step * _phasor(table_cycles - s.if_hz * middle_s - s.if_cycles - phase - extra)
 
         zero, split = np.int64(0), (count + WIDTH) // (2 * WIDTH) * WIDTH
         prompt_1, difference_1 = _correlate(samples, start, tables, row, carrier, zero, split)

@@ -25,7 +25,7 @@ def leave_side_peak(s: State, signal: Signal) -> bool:
     if signal.subcarrier_halves == 1 or abs(ratio) <= 0.8:
         return False
     s.code_offset_s -= copysign(0.5, ratio) / signal.chip_rate_hz
-    s.code_variance_s2 = (0.05 / signal.chip_rate_hz) ** 2
+    s.code_variance_s2, s.code_cross_s = (0.05 / signal.chip_rate_hz) ** 2, 0.0
     s.code_sum = s.code_weight = 0.0
     s.phase_cycles += 0.5
     _unlock(s)

@@ -195,7 +195,11 @@ def propagate(s: State, time_s: float) -> None:
     s.p11 = b1 + dt * b2 + walk + run * dt**2 / 3
     s.p12 = b2 + run * dt / 2
     s.p22 += run
-    s.code_variance_s2 += s.code_noise * span
+    s.code_offset_s += dt * s.code_drift
+    s.code_variance_s2 += s.code_noise * span + dt * (
+        2 * s.code_cross_s + dt * s.code_drift_variance
+    )
+    s.code_cross_s += dt * s.code_drift_variance
     if not s.phase_mode:
         s.p00, s.p01, s.p02 = UNIFORM_PHASE_CYCLES2, 0.0, 0.0
         memory_s = min(_FREQUENCY_MEMORY_S, 1.0 + s.p11 / s.doppler_noise)
@@ -268,5 +272,9 @@ def _update_code(s: State, difference: float, information: float, period_s: floa
     spread = s.code_variance_s2 + 1.0 / weight
     s.jumps += s.locked and error_s**2 > 49.0 * spread and s.snr_age_s > 0.1
     gain = s.dll_radps * period_s if s.dll_radps > 0.0 else s.code_variance_s2 / spread
+    drift_gain_ps = s.code_cross_s / spread
     s.code_offset_s += gain * error_s
+    s.code_drift += drift_gain_ps * error_s
+    s.code_drift_variance -= drift_gain_ps * s.code_cross_s
+    s.code_cross_s *= 1.0 - s.code_variance_s2 / spread
     s.code_variance_s2 += gain * (gain * spread - 2.0 * s.code_variance_s2)

@@ -17,7 +17,7 @@ State = Any  # an element of an array of STATE in a kernel, and `Fields` outside
 SEGMENT_S = 1e-3
 
 _FLOATS = (
-    "sample_rate_hz", "if_hz", "carrier_hz",
+    "sample_rate_hz", "if_hz", "if_cycles", "carrier_hz",
     # Carrier polynomial at time_s, and the covariance of phase, Doppler and rate (cycles, s).
     "time_s", "phase_cycles", "doppler_hz", "rate_hzps", "accel_hzps2",
     "p00", "p01", "p02", "p11", "p12", "p22",
@@ -26,6 +26,8 @@ _FLOATS = (
     "common_time_s", "common_cycles", "common_hz",
     "pll_radps", "fll_radps", "dll_radps",  # natural frequencies; 0 takes Kalman gains
     "code_offset_s", "code_variance_s2", "code_noise",
+    # How fast the code leaves the carrier, in s/s, as it does if the front end is mistuned.
+    "code_drift", "code_cross_s", "code_drift_variance",
     "code_slope_ps", "code_noise_ratio",  # early minus late over prompt: slope, and noise power
     "code_sum", "code_weight",  # information-weighted code offsets since the last measurement
     "stretch", "dither", "table_hz",  # of the replica and carrier tables

@@ -22,6 +22,7 @@ from gnssrx.receiver.searcher import Job, Searcher
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.thrust import Thrust
 from gnssrx.receiver.timekeeper import Timekeeper
+from gnssrx.receiver.tuner import TunedStream
 from gnssrx.receiver.updates import Event, Update
 from gnssrx.signals.signal import Signal
 from gnssrx.tracking.blocks import MARGINS_S
@@ -39,17 +40,17 @@ _TINY_S = 1e-6
 
 def band_streams(
     settings: ReceiverSettings, streams: Sequence[SampleStream]
-) -> dict[Key, SampleStream]:
+) -> dict[Key, TunedStream]:
     """For each wanted signal, the stream to take it from; those of one carrier share it."""
     targets = wanted(settings, streams)
     source = {signal: next(s for s in streams if holds(s, signal)) for signal, _ in targets}
     groups: dict[tuple[SampleStream, float], list[Signal]] = {}
     for signal, stream in source.items():
         groups.setdefault((stream, signal.carrier_hz), []).append(signal)
-    band: dict[Signal, SampleStream] = {}
+    band: dict[Signal, TunedStream] = {}
     for (stream, carrier_hz), signals in groups.items():
         width_hz = max(_MIN_BAND_HZ, *(2 * signal.element_rate_hz for signal in signals))
-        band |= dict.fromkeys(signals, select_band(stream, carrier_hz, width_hz))
+        band |= dict.fromkeys(signals, TunedStream(select_band(stream, carrier_hz, width_hz)))
     return {(sat, signal.name): band[signal] for signal, sat in targets}
 
 
@@ -199,6 +200,12 @@ class Receiver:
         self._manager.mark_jammed(self._time_s, self._time_s - self._reviewed_s)
         for link in self._links.values():
             self._records += self.aiding.learn(link, link.review(self._time_s))
+        for error_hz in self._manager.calibrate(self._time_s):
+            self._say(
+                "warning",
+                f"the IF is about {error_hz:+.0f} Hz from the stated one, or the sample rate is "
+                "off: this is corrected from here on",
+            )
         self._reviewed_s = self._time_s
 
     def _solve(self, epoch: Epoch) -> tuple[Solution | None, Solution | None]:

@@ -15,6 +15,7 @@ from gnssrx.navdata.records import Record
 from gnssrx.receiver.link import Key, Link
 from gnssrx.receiver.settings import ReceiverSettings
 from gnssrx.receiver.thrust import Thrust
+from gnssrx.receiver.tuner import TunedStream
 from gnssrx.tracking.bank import advance
 from gnssrx.tracking.channel import REVIEW_S, Channel
 from gnssrx.tracking.common import STRONG_DBHZ, CommonOscillator
@@ -30,10 +31,11 @@ _SKIRT_HZ = 40.0  # symbols spread a line: enough to catch a channel that has lo
 
 class ChannelManager:
     def __init__(
-        self, settings: ReceiverSettings, streams: Mapping[Key, SampleStream], workers: Workers
+        self, settings: ReceiverSettings, streams: Mapping[Key, TunedStream], workers: Workers
     ):
         self._settings, self._streams, self._workers = settings, streams, workers
         self._common = CommonOscillator()
+        self._tuned = list(dict.fromkeys(streams.values()))
         self._twins: list[Twins] = []
         self.links: dict[Key, Link] = {}
         self.predictions: dict[Key, Prediction] = {}  # those that aid the links now
@@ -85,6 +87,17 @@ class ChannelManager:
             if twin is not None and name < twin.key[1]:
                 pair = known.get((link.channel, twin.channel)) or Twins(link.channel, twin.channel)
                 self._twins += [pair] * pair.needed
+
+    def calibrate(self, time_s: float) -> list[float]:
+        """Take out tuning errors. Returns those that have shown for the first time, in Hz."""
+        errors_hz = []
+        for stream in self._tuned:
+            known = bool(stream.error_hz)
+            channels = [link.channel for link in self.links.values() if link.stream is stream]
+            if stream.calibrate(channels, time_s):
+                self._common = CommonOscillator()
+                errors_hz += [] if known else [stream.error_hz]
+        return errors_hz
 
     def watch_jumps(self) -> Callable[[], bool]:
         """Returns a check of whether, since now, many strong carriers or codes stepped.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import hypot
 
 from gnssrx.core.records import Prediction
 from gnssrx.core.time import GpsTime
@@ -17,6 +18,7 @@ _MEMORY_S = 60.0  # after which a lost signal is just one of the missing
 _LONGEST_WAIT_S = 600.0
 _WORTH_WAITING_S = 1.0  # a hand-over that costs more than this waits for time
 _BAND_DELAY_SIGMA_S = 1e-6  # between the bands of a front end
+_MISTUNED_DBHZ, _TUNER_SIGMA_HZ = 30.0, 300.0  # a strong signal can afford a doubt of the tuners
 _UPPER_BAND_HZ = 1.4e9
 
 
@@ -82,6 +84,9 @@ class Retries:
         if (aided := predicted.get(key)) and aided.doppler_sigma_hz < prediction.doppler_sigma_hz:
             prediction = aided
         last_dbhz = source.last_cn0_dbhz
+        if key not in links and key != source.key and last_dbhz > _MISTUNED_DBHZ:
+            wide_hz = hypot(prediction.doppler_sigma_hz, _TUNER_SIGMA_HZ)
+            prediction = replace(prediction, doppler_sigma_hz=wide_hz)
         if key in links:  # is it still there, at another code phase?
             prediction, last_dbhz = replace(prediction, transmit_time=None), source.settled_dbhz
         cn0_dbhz = max(last_dbhz - _MARGIN_DB, self._deepest_dbhz)

@@ -61,9 +61,31 @@ def test_gps_sdr_sim_low_orbit_is_fixed_from_cold(data, tmp_path):
 
 @pytest.mark.parametrize(
     ("mistake", "note"),
-    [({"conjugate": True}, "spectrum is inverted"), ({"if_": 3000}, "Hz off, or the sample rate")],
+    [
+        ({"conjugate": True}, "spectrum is inverted"),
+        ({"if_": 25_000}, "Hz off, or the sample rate"),
+    ],
 )
 def test_signals_that_cannot_be_held_get_their_cause(data, tmp_path, mistake, note):
     given = {"format": "ci1", "sample_rate": 4e6, "duration": 3, "signal": "L1CA", "cn0": 39}
     gnssrx.run(data / "if/leo_1bit.bin", tmp_path, **given, **mistake)
     assert note in json.loads((tmp_path / "summary.json").read_text())["notes"][0]
+
+
+@pytest.mark.parametrize("error_hz", [-12.0, 2500.0])
+def test_a_tuning_error_is_taken_out_of_dopplers_and_carriers(data, error_hz):
+    def last_epochs(center_hz):
+        given = {"format": "ci1", "sample_rate": 4e6, "duration": 16.5, "signal": "L1CA", "cn0": 39}
+        updates = list(gnssrx.stream(data / "if/leo_1bit.bin", center_frequency=center_hz, **given))
+        warnings = [e.text for u in updates for e in u.events if e.kind == "warning"]
+        return [update.epoch.rows for update in updates if update.epoch][-2:], warnings
+
+    (before, right), quiet = last_epochs(1575.42e6)
+    (earlier, mended), (warning,) = last_epochs(1575.42e6 + error_hz)
+    assert not quiet and "from the stated one" in warning and len(mended) == 12
+    assert mended["doppler_hz"] == pytest.approx(right["doppler_hz"], abs=1.5)
+    steps = [
+        b["carrier_cycles"] - a["carrier_cycles"] for a, b in [(before, right), (earlier, mended)]
+    ]
+    assert steps[1] == pytest.approx(steps[0], abs=1.5)
+    assert np.ptp(mended["pseudorange_m"] - right["pseudorange_m"]) < 3.0
