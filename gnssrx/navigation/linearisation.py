@@ -22,13 +22,15 @@ def linearise(
     states: tuple[int, int, int],
     mean: Floats,
     transform: Floats,
+    late_s: float,
     design: Floats,
     misfit: Floats,
 ) -> None:
     """Fill ``design`` (kind, signal, state) and take the model off ``misfit`` (kind, signal).
 
     The kinds are code, carrier and rate. ``states`` are those of the motion, the clock and its
-    jitter; ``biases`` each signal's range error, group and ionosphere states, or -1.
+    jitter; ``biases`` each signal's range error, group and ionosphere states, or -1. The signals
+    arrived ``late_s`` after the states' time.
     """
     motion, clock, jitter = states
     for n in range(len(paths)):
@@ -42,6 +44,9 @@ def linearise(
                 rate -= path[_TOWARDS + j] * transform[3 + j, i]
             design[0, n, motion + i] = design[1, n, motion + i] = along
             design[2, n, motion + i] = rate
+        for kind in range(3):
+            for i in range(3):
+                design[kind, n, motion + 3 + i] += late_s * design[kind, n, motion + i]
         # An error of the clock is also one of the instant at which the signals were measured.
         design[2, n, clock] = -path[ACCELERATION] / SPEED_OF_LIGHT_MPS
         design[2, n, clock + 1], design[2, n, jitter] = slowing, 1.0

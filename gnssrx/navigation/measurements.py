@@ -105,9 +105,8 @@ class Ranges:
         motion, clock = craft.body.states(estimate), craft.clock.states(estimate)
         design, misfit = np.zeros((3, len(paths), len(estimate))), seen.values.copy()
         states = motion.start, clock.start, craft.clock.jitter(estimate)
-        linearise(
-            paths, exposure_m, biases, states, estimate.mean, craft.transform(), design, misfit
-        )
+        moment = craft.transform(), craft.late_s()
+        linearise(paths, exposure_m, biases, states, estimate.mean, *moment, design, misfit)
 
         variance = seen.variances * self.scales
         variance[RATE] += (ranging.IONOSPHERE_RATE_PS * exposure_m) ** 2
