@@ -18,6 +18,7 @@ from gnssrx.signals.catalog import signal_of
 
 ISOLATION_DB = 14.0  # C/A codes isolate by 19 dB at worst; the rest is for errors in C/N0
 _SKIRT_SYMBOLS = 2.0  # symbol rates from a line of 35 dB-Hz, its skirt is far under the noise
+_SLID_CHIPS, _SLID_MARGIN_DB = 30.0, 10.0
 _HISTORY_SHARE = 0.8  # of a live stream's buffer that a window may fill
 
 
@@ -76,10 +77,25 @@ def _has_line_in(strong: Detection, grid: Grid) -> bool:
     skirt_hz = _SKIRT_SYMBOLS * 1e3 / signal.symbol_ms * 10 ** (max(strong.cn0_dbhz - 35, 0) / 20)
     if signal.tracked.secondary or grid.signal.tracked.secondary:  # they spread the lines
         return True
+    apart_hz = abs(math.remainder(strong.doppler_hz - wanted.doppler_hz, spacing_hz))
+    return apart_hz < _reach_hz(strong, grid) + skirt_hz
+
+
+def _reach_hz(strong: Detection, grid: Grid) -> float:
+    """How far from its first value the difference of their Dopplers may be, during the dwell."""
+    wanted = grid.prediction
     rate_hzps = abs(strong.doppler_rate_hzps - wanted.doppler_rate_hzps)
     rate_hzps += 3 * wanted.doppler_rate_sigma_hzps
-    reach_hz = 3 * wanted.doppler_sigma_hz + rate_hzps * grid.plan.dwell_s + skirt_hz
-    return abs(math.remainder(strong.doppler_hz - wanted.doppler_hz, spacing_hz)) < reach_hz
+    return 3 * wanted.doppler_sigma_hz + rate_hzps * grid.plan.dwell_s
+
+
+def _averages_out(strong: Detection, grid: Grid) -> bool:
+    """Codes that slide past each other leave their mean cross-correlation, one over the length."""
+    signal = signal_of(strong.signal, strong.sat)
+    apart_hz = abs(strong.doppler_hz - grid.prediction.doppler_hz) - _reach_hz(strong, grid)
+    slid_chips = apart_hz * grid.plan.dwell_s * signal.chip_rate_hz / signal.carrier_hz
+    mean_dbhz = strong.cn0_dbhz - 10 * math.log10(signal.code_chips)
+    return slid_chips > _SLID_CHIPS and mean_dbhz < grid.plan.reach_dbhz - LUCK_DB - _SLID_MARGIN_DB
 
 
 def overpowering(known: Sequence[Detection], grids: Sequence[Grid]) -> list[Detection]:
@@ -92,6 +108,7 @@ def overpowering(known: Sequence[Detection], grids: Sequence[Grid]) -> list[Dete
         and any(
             _overpowers(found, g.signal.name, g.prediction.sat, g.plan.reach_dbhz - LUCK_DB)
             and _has_line_in(found, g)
+            and not _averages_out(found, g)
             for g in grids
         )
     ]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gnssrx.acquisition.plan import plan_search
-from gnssrx.acquisition.search import search
+from gnssrx.acquisition.search import _grids, overpowering, search
 from gnssrx.acquisition.settings import SearchSettings
 from gnssrx.acquisition.space import blind_prediction, levels, narrowed, spans
 from gnssrx.acquisition.survey import survey
@@ -163,6 +163,21 @@ def test_18_dbhz_in_the_ghost_bin_of_48_is_found_and_absent_satellites_are_not()
     known = search(stream, [near(strong)], 39, OCXO, AUTO)
     predictions = [near(weak, 100), replace(near(weak, 100), sat="G03")]
     (found,) = search(stream, predictions, 18, OCXO, AUTO, known=known)
+    assert found.sat == "G02"
+    assert_true(found, stream)
+
+
+def test_long_codes_that_slide_past_each_other_need_no_cancelling():
+    strong = StatedSignal("G01", 40, signal="L5", doppler_hz=1_000)
+    weak = StatedSignal("G02", 16, signal="L5", doppler_hz=9_000)
+    stream = sky(strong, weak, duration_s=2, rate_hz=12.288e6)
+    known = search(stream, [near(strong)], 35, OCXO, AUTO)
+    wanted = timed(stream, weak)
+    predictions = [replace(wanted, sat=f"G{prn:02d}") for prn in range(2, 10)]
+    beside = [replace(wanted, doppler_hz=1_005.0)]
+    assert overpowering(known, _grids(stream, predictions, 16, OCXO, AUTO)) == []
+    assert overpowering(known, _grids(stream, beside, 16, OCXO, AUTO)) == known != []
+    (found,) = search(stream, predictions, 16, OCXO, AUTO, known=known)
     assert found.sat == "G02"
     assert_true(found, stream)
 
