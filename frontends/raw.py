@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gnssrx.core.stream import Gap, Samples, SampleStream
+from gnssrx.core.stream import Counts, Gap, Samples, SampleStream
 from gnssrx.frontends.recording import Recording, require_complete
 from gnssrx.frontends.sources import ByteSource
-from gnssrx.frontends.unpack import Unpacker, invalid_samples, split_pairs
+from gnssrx.frontends.unpack import Unpacker, count_pairs, invalid_samples, pair_means, split_pairs
 
 # DC is the mean of the first samples of each fixed segment, so that a sample's value does not
 # depend on how reads are cut. The error of that mean is a tone of 12 dB-Hz at 4 Msps, which
@@ -87,11 +87,20 @@ class RawStream(SampleStream):
         return values[lead * self.layout.components :][: count * self.layout.components]
 
     def read(self, start: int, count: int) -> Samples:
+        return self._read(start, count, None)
+
+    def read_counts(self, start: int, count: int, gain: np.float32) -> Counts:
+        if self.layout.is_complex and self.layout.bits <= 16:
+            return self._read(start, count, gain)
+        return super().read_counts(start, count, gain)
+
+    def _read(self, start: int, count: int, gain: np.float32 | None) -> NDArray[Any]:
+        """Floats, or with a ``gain`` counts."""
         if start < 0:
             raise ValueError("a stream starts at sample 0")
         if (total := self.sample_count) is not None:
             count = min(count, total - start)
-        out = np.empty((2, max(count, 0)), np.float32)
+        out: NDArray[Any] = np.empty((2, max(count, 0)), np.float32 if gain is None else np.int16)
         done = 0
         while done < count:
             segment, inside = divmod(start + done, _SEGMENT)
@@ -101,7 +110,9 @@ class RawStream(SampleStream):
                 out = out[:, :done].copy()
                 break
             piece = out[:, done : done + len(values) // self.layout.components]
-            if self.layout.is_complex:
+            if gain is not None:
+                count_pairs(values, offsets, self._gains * gain, piece[0], piece[1])
+            elif self.layout.is_complex:
                 split_pairs(values, offsets, self._gains, piece[0], piece[1])
             else:
                 with np.errstate(invalid="ignore", over="ignore"):
@@ -126,7 +137,8 @@ class RawStream(SampleStream):
             values = self._usable_values(segment)
             offsets = np.full(2, self.zero_value, np.float32)
             if len(values):
-                offsets[: values.shape[1]] = _means(values)
+                paired = self.layout.is_complex
+                offsets[: 1 + paired] = pair_means(values.ravel()) if paired else values.mean()
                 if (values[:64] == values[0]).all() and (values == values[0]).all():
                     offsets[: values.shape[1]] = values[0]
                     self._constant.add(segment)
@@ -198,12 +210,3 @@ class RawStream(SampleStream):
 
     def close(self) -> None:
         self.source.close()
-
-
-def _means(values: NDArray[Any]) -> NDArray[np.float32]:
-    """Of each column. Sums along rows of floats are ten times as fast as down columns of bytes."""
-    if values.shape[1] == 1:
-        return values.astype(np.float32).mean(axis=0)
-    rows = np.empty((2, len(values)), np.float32)
-    split_pairs(values.ravel(), np.zeros(2, np.float32), np.ones(2, np.float32), rows[0], rows[1])
-    return rows.mean(axis=1)

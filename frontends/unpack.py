@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gnssrx.core.jit import kernel
+from gnssrx.core.jit import inner_vector_kernel, kernel
+from gnssrx.core.stream import Counts, to_count
 from gnssrx.frontends.layout import Layout
 
 # A float past this is no sample but NaN, infinity or another format's bits, and its square
@@ -99,6 +100,31 @@ def split_pairs(
     for n in range(len(in_phase)):
         in_phase[n] = (np.float32(values[2 * n]) - offset_i) * gain_i
         quadrature[n] = (np.float32(values[2 * n + 1]) - offset_q) * gain_q
+
+
+@kernel
+def count_pairs(
+    values: NDArray[Any],
+    offsets: NDArray[np.float32],
+    gains: NDArray[np.float32],
+    in_phase: Counts,
+    quadrature: Counts,
+) -> None:
+    """`split_pairs`, straight to counts."""
+    offset_i, offset_q, gain_i, gain_q = offsets[0], offsets[1], gains[0], gains[1]
+    for n in range(len(in_phase)):
+        in_phase[n] = to_count((np.float32(values[2 * n]) - offset_i) * gain_i)
+        quadrature[n] = to_count((np.float32(values[2 * n + 1]) - offset_q) * gain_q)
+
+
+@inner_vector_kernel
+def pair_means(values: NDArray[Any]) -> tuple[float, float]:
+    """Of I and of Q."""
+    count, sum_i, sum_q = len(values) // 2, 0.0, 0.0
+    for n in range(count):
+        sum_i += values[2 * n]
+        sum_q += values[2 * n + 1]
+    return sum_i / count, sum_q / count
 
 
 def invalid_samples(values: NDArray[Any], components: int) -> NDArray[np.intp]:

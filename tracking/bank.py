@@ -1,18 +1,15 @@
 """Moves many channels through a span of stream time, on all cores and in bounded memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
-from math import ceil
-
-import numpy as np
+from threading import Lock
 
 from gnssrx.core.stream import SampleStream
 from gnssrx.core.workers import Workers
-from gnssrx.tracking.blocks import Block, BlockReader
+from gnssrx.tracking.blocks import Blocks
 from gnssrx.tracking.channel import Channel
 
-BLOCK_SAMPLES = 250_000  # 1 MB: read once, and still in cache for the last channel
+BLOCK_SAMPLES = 200_000  # 0.8 MB: read once, and still in cache for the last channel
 
 
 def advance(
@@ -23,29 +20,25 @@ def advance(
     block_samples: int = BLOCK_SAMPLES,
 ) -> None:
     """Track every segment that starts before ``end_s``; the channels stand at ``start_s``."""
+    # One batch for the whole span: waking a thread can take longer than a block does.
+    tasks: list[Callable[[], object]] = []
     for stream, group in channels.items():
         if group:
-            _advance_band(stream, group, start_s, end_s, workers, block_samples)
+            blocks = Blocks(stream, start_s, end_s, block_samples)
+            runners = [_Runner(channel, blocks).take_block for channel in group]
+            for index in range(blocks.count):
+                tasks += [partial(blocks.get, index), *(runners if index else ())]
+            tasks += runners
+    workers.run(tasks)
 
 
-def _advance_band(
-    stream: SampleStream,
-    channels: Sequence[Channel],
-    start_s: float,
-    end_s: float,
-    workers: Workers,
-    block_samples: int,
-) -> None:
-    rate_hz = stream.sample_rate_hz
-    count = max(ceil((end_s - start_s) * rate_hz / block_samples), 1)
-    spans = list(pairwise(np.linspace(start_s, end_s, count + 1).tolist()))
-    reader, blocks = BlockReader(stream), list[Block]()
+class _Runner:
+    """Gives a channel its blocks in order, whichever threads call."""
 
-    def read(from_s: float, until_s: float) -> None:
-        blocks.append(reader.read(from_s, until_s))
+    def __init__(self, channel: Channel, blocks: Blocks):
+        self._channel, self._blocks, self._done, self._lock = channel, blocks, 0, Lock()
 
-    read(*spans[0])
-    for index in range(1, count + 1):
-        block = blocks.pop()
-        reading = [partial(read, *span) for span in spans[index : index + 1]]
-        workers.run([*reading, *(partial(channel.process, block) for channel in channels)])
+    def take_block(self) -> None:
+        with self._lock:
+            self._channel.process(self._blocks.get(self._done))
+            self._done += 1

@@ -16,7 +16,7 @@ def tune_process() -> None:
     # Our matrices are small, and idle BLAS threads spin.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    gc.set_threshold(20_000)  # imports make many objects and little garbage
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
     if sys.platform == "linux":
         import ctypes
 

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gnssrx.core.errors import GnssrxError
+from gnssrx.core.jit import inner_vector_kernel
 from gnssrx.core.time import GpsTime
 
 # Shape (2, n), C order: row 0 is I, row 1 is Q, and the signal is I + jQ. Any scale.
 Samples = NDArray[np.float32]
+Counts = NDArray[np.int16]  # the same, as the correlator takes them
 
 
 class SamplesExpired(GnssrxError):
@@ -47,6 +49,13 @@ class SampleStream(ABC):
         Thread-safe, and a sample's value depends on its index alone, not on how reads are cut.
         """
 
+    def read_counts(self, start: int, count: int, gain: np.float32) -> Counts:
+        """What `read` gives, times ``gain`` and through `to_count`. A stream may do it faster."""
+        samples = self.read(start, count)
+        counts = np.empty(samples.shape, np.int16)
+        _to_counts(samples.ravel(), gain, counts.ravel())
+        return counts
+
     def gaps(self, start: int, count: int) -> list[Gap]:
         """The losses that touch samples already read."""
         return []
@@ -74,3 +83,15 @@ class ArrayStream(SampleStream):
 
     def read(self, start: int, count: int) -> Samples:
         return self._samples[:, start : start + count].copy()
+
+
+@inner_vector_kernel
+def to_count(value: np.float32) -> np.int32:
+    limit = np.float32(32767.0)
+    return np.int32(np.rint(min(max(value, -limit), limit)))
+
+
+@inner_vector_kernel
+def _to_counts(values: NDArray[np.float32], gain: np.float32, out: Counts) -> None:
+    for n in range(len(values)):
+        out[n] = to_count(values[n] * gain)

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from math import hypot, sqrt
 from statistics import median
 
+import numpy as np
+
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
-from gnssrx.core.stream import Gap, Samples, SampleStream
+from gnssrx.core.stream import Counts, Gap, Samples, SampleStream
 from gnssrx.tracking.channel import Channel
 
 _QUORUM = 4  # fewer satellites may all be setting through the ionosphere
@@ -37,6 +39,9 @@ class TunedStream(SampleStream):
 
     def read(self, start: int, count: int) -> Samples:
         return self._source.read(start, count)
+
+    def read_counts(self, start: int, count: int, gain: np.float32) -> Counts:
+        return self._source.read_counts(start, count, gain)
 
     def gaps(self, start: int, count: int) -> list[Gap]:
         return self._source.gaps(start, count)

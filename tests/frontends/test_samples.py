@@ -187,3 +187,13 @@ def test_several_inputs_are_bands(write):
     ]
     with pytest.raises(GnssrxError, match="all on one frequency"):
         open_streams(paths, InputSettings(**bands))
+
+
+@pytest.mark.parametrize("name", ["ci1", "ci4", "ci8", "cu8", "ci16_le", "cu16_be"])
+def test_counts_are_the_samples_scaled_and_clipped(write, name):
+    data = np.random.default_rng(3).bytes(40_000)
+    stream = open_one(write(data), format=name, sample_rate=4e6, conjugate=True)
+    samples = stream.read(37, 9000)
+    gain = np.float32(40_000 / np.abs(samples).max())
+    expected = np.rint(samples * gain).clip(-32767, 32767)
+    assert np.array_equal(stream.read_counts(37, 9000, gain), expected)
