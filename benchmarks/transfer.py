@@ -3,7 +3,7 @@
     python benchmarks/transfer.py paper [--signal L1CA,E5A] [--ocxo]
     python benchmarks/transfer.py baselines
     python benchmarks/transfer.py realistic --seeds 20 --interval 300
-    python benchmarks/transfer.py artemis OEM --seeds 20 --interval 600 --first-seed 200
+    python benchmarks/transfer.py artemis OEM --seeds 20 --interval 300 --first-seed 300
 
 Figures are for the last 5 h 45 min, unless they say "whole".
 """

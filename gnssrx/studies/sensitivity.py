@@ -173,7 +173,7 @@ def _connect(scheduler: str) -> Any:
     try:
         from dask.distributed import Client
     except ImportError:
-        raise GnssrxError("--scheduler needs Dask: pip install 'gnssrx[cluster]'") from None
+        raise GnssrxError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
     try:
         client = Client(scheduler, timeout=_CONNECT_S)
     except (OSError, ValueError, TypeError) as error:
