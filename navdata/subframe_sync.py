@@ -58,14 +58,14 @@ def find_sync(code: SubframeCode, history: History, since: int) -> Sync | None:
 
 def header_nats(code: SubframeCode, llr: Soft, index: int) -> tuple[float, float]:
     """The evidence that ``llr`` is the header of subframe ``index``, over random symbols, and the
-    evidence that its sign is positive.
+    evidence that its sign is positive. Lost symbols are evidence of nothing.
     """
     half = _halved(llr)
     nats = code.header_options(index) @ half[code.counted] + half @ code.opening
     upright, inverted = float(nats.max()), float(-nats.min())
     cost = log_cosh(half)
     spent = cost[code.counted].sum() + cost @ np.abs(code.opening) + math.log(2 * len(nats))
-    return max(upright, inverted) - spent, upright - inverted
+    return _log_sum(np.concatenate([nats, -nats])) - spent, upright - inverted
 
 
 def _halved(llr: Soft) -> Soft:

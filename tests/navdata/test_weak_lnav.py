@@ -145,3 +145,10 @@ def test_noise_in_one_repeat_does_not_turn_over_part_of_another(data):
         llr[722:729] = 20.0 * random.standard_normal(7)
         llr[100:300] = 0.0  # so that the first frame is not enough
         verdict(data, "G05", FRAME, llr, to_the_end=True)
+
+
+def test_silence_does_not_refute_a_given_time():
+    decoder = make_decoder(L1CA, "G05")
+    decoder.first_symbol = first = 2300 * 604_800 * 50 + 1234
+    decoder.push(np.zeros(300 * 50))
+    assert decoder.first_symbol == first
