@@ -28,7 +28,7 @@ from gnssrx.core.records import Flag
 from gnssrx.formats.runfile import load_run, load_solutions
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.simulation.output import TRUTH, write_samples, write_truth_and_assistance
-from gnssrx.simulation.scenario import BandSettings, load_scenario
+from gnssrx.simulation.scenario import BandSettings, Scenario, load_scenario
 from gnssrx.simulation.streams import sample_streams
 from gnssrx.simulation.synthesis import SyntheticStream
 from gnssrx.simulation.world import World
@@ -50,8 +50,7 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
     for event in run.events[np.isin(run.events["kind"], ("lost", "warning"))]:
         print(f"  {event['time_s']:6.0f} s {event['sat']} {event['text']}")
     path = read_trajectory(truth)
-    # With no start time, the first solutions may be in another era of 1024 weeks.
-    if solutions := [s for s in load_solutions(folder / "run.h5") if s.time <= path.span[1]]:
+    if solutions := list(load_solutions(folder / "run.h5")):
         errors = Errors.of(solutions, path)
         inside = (np.abs(errors.radial_m) < 3 * errors.sigma_radial_m) & (
             errors.across_m < 3 * errors.sigma_across_m
@@ -66,12 +65,15 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
     return ranges
 
 
-def start(config: Path, output: Path, bands: list[BandSettings]) -> tuple[int, list[BinaryIO]]:
+def start(config: Path, output: Path, scenario: Scenario) -> tuple[int, list[BinaryIO]]:
     """A receiver's process, and a pipe to it for each band."""
+    bands = scenario.band
     ends = [os.pipe() for _ in bands]
     command = [GNSSRX, "run", *(f"/dev/fd/{source}" for source, _ in ends), "--config", config]
     command += ["--format", bands[0].format, "--buffer", "60", "--overwrite", "-o", output]
     command += ["--sample-rate", ",".join(str(band.sample_rate_hz) for band in bands)]
+    if "start_time" not in config.read_text():  # the date, as a recording's metadata would give it
+        command += ["--start-time", f"{scenario.start_time.week}:302400", "--time-sigma", "1e5"]
     if len(bands) > 1:
         command += ["--center-frequency", ",".join(str(b.center_frequency_hz) for b in bands)]
     sources = [source for source, _ in ends]
@@ -111,7 +113,7 @@ def main() -> None:
             sats = [sat for sat, cn0_dbhz in levels if cn0_dbhz.max() > 13.0]
             configs["unaided"].write_text(UNAIDED.format(",".join(sats)))
         started_s = time.perf_counter()
-        receivers = {name: start(config, folder / name, bands) for name, config in configs.items()}
+        receivers = {name: start(path, folder / name, scenario) for name, path in configs.items()}
         pipes = zip(*(pipes for _, pipes in receivers.values()), strict=True)
         with ThreadPoolExecutor(len(bands)) as pool:
             list(pool.map(feed, streams, bands, pipes))

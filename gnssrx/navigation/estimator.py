@@ -92,10 +92,9 @@ class Estimator:
 
     def belief(self, reading: GpsTime) -> Solution | None:
         """The best that is known, at some time."""
-        if self.craft is not None:
-            return self.craft.solution()
-        if self.solution is not None and abs(reading - self.solution.time) < LONGEST_COAST_S:
-            return self.solution
+        known = self.solution if self.craft is None else self.craft.solution()
+        if known is not None and abs(reading - known.time) < LONGEST_COAST_S:
+            return known
         try:
             return self.prior.at(reading, self.motion()) if self.prior else None
         except GnssrxError as error:

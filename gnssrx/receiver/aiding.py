@@ -21,6 +21,7 @@ from gnssrx.signals.catalog import signal_of
 from gnssrx.tracking.channel import REVIEW_S
 
 _WIPE_DBHZ = 24.0  # above this, guessing the symbols loses nothing
+_USELESS_HZ = 20e3  # a prediction with this σ is no better than none
 
 
 @dataclass
@@ -139,6 +140,8 @@ class Aiding:
             forecasts = self._navigator.predict(reading, time_s, keys, self._anchors)
         predictions: dict[Key, Prediction | None] = {}
         for key, forecast in sorted(forecasts.items(), key=lambda item: item[1].off_boresight_deg):
+            if not forecast.prediction.doppler_sigma_hz < _USELESS_HZ:
+                continue
             predictions[key] = forecast.prediction
             if searching:
                 known = self._symbols.source(signal_of(key[1], key[0]), key[0])
