@@ -21,6 +21,7 @@ _TYPICAL_PPM = {"tcxo": 5.0, "ocxo": 0.1}
 _GROUND, _LOW_ORBIT, _FAR_OUT = (5_500.0, 1.0), (60_000.0, 70.0), (35_000.0, 5.0)
 _MAX_DOPPLER_HZ, _MAX_RATE_HZPS = 500_000.0, 5_000.0
 _CLUSTER_SATS, _LEFT_OUT = 5, 0.015
+_CLUSTER_HZ = 20e3  # a wider spread is a fast receiver's, whose rising satellites lie to one side
 
 
 def levels(cn0_dbhz: float | None) -> tuple[float, ...]:
@@ -119,7 +120,7 @@ def narrowed(prediction: Prediction, found: Sequence[Detection]) -> Prediction:
         for d in found
         if d.sat[0] in "GE"
     }.values()
-    if len(dopplers) < _CLUSTER_SATS:
+    if len(dopplers) < _CLUSTER_SATS or max(dopplers) - min(dopplers) > _CLUSTER_HZ:
         return prediction
     widening = (2 / (_LEFT_OUT * (len(dopplers) + 1))) ** (1 / (len(dopplers) - 1)) - 1
     margin_hz = widening * (max(dopplers) - min(dopplers)) + 1_500.0 * carrier_hz / L1_HZ

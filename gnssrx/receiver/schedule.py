@@ -205,7 +205,9 @@ class Schedule:
             absent = level < DEFAULT_CN0_DBHZ and len(aided) > len(keys) / 2
             if key not in aided and key not in self.retries.handed_over and not absent:
                 blind = blind_prediction(self._settings, sweep.signal, key[0], level, time_s)
-                narrow = self._settings.doppler_max is None
+                # The first signal's cheapest level stays wide, in case the others' spread misleads.
+                wide = level == self._levels[0] > FAR_OUT_DBHZ and sweep.signal is self._primary
+                narrow = self._settings.doppler_max is None and not wide
                 predictions.append(narrowed(blind, known) if narrow else blind)
         return predictions, any(aided.values())
 

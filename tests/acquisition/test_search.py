@@ -255,6 +255,15 @@ def test_narrowing_keeps_nearly_all_satellites_of_any_spread():
         found = [Detection(f"G0{n}", "L1CA", 0, hz, 0, 40, 1, 0) for n, hz in enumerate(seen, 1)]
         cut = narrowed(blind, found)
         missed += abs(other - cut.doppler_hz) > 3 * cut.doppler_sigma_hz
-        assert cut.doppler_sigma_hz < 1.2 * np.ptp(seen) / 2 + 600
+        assert cut.doppler_sigma_hz < 1.2 * np.ptp(seen) / 2 + 600 or np.ptp(seen) > 20e3
         assert math.isclose(narrowed(blind, found[:4]).doppler_sigma_hz, 20_000)
     assert missed <= 12
+
+
+def test_narrowing_keeps_the_satellites_that_rise_before_a_perigee():
+    seen_khz = [-39, -5, 11, -22, -4, 11, -43, -34, -19, 12, -15, 22, -26, -40, -35]
+    found = [
+        Detection(f"G{n:02d}", "L1CA", 0, 1e3 * k, 0, 40, 1, 0) for n, k in enumerate(seen_khz, 1)
+    ]
+    cut = narrowed(blind_prediction(Problem(), signal_of("L1CA", "G32"), "G32", 35), found)
+    assert cut.doppler_hz + 3 * cut.doppler_sigma_hz > 46e3
