@@ -25,7 +25,7 @@ import numpy as np
 
 from gnssrx.api.demo import Errors
 from gnssrx.core.records import Flag
-from gnssrx.formats.runfile import load_run, load_solutions
+from gnssrx.formats.runfile import Run, load_run, load_solutions
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.simulation.output import TRUTH, write_samples, write_truth_and_assistance
 from gnssrx.simulation.scenario import BandSettings, Scenario, load_scenario
@@ -37,15 +37,32 @@ GNSSRX = str(Path(sys.executable).with_name("gnssrx"))
 UNAIDED = 'oscillator = "ocxo"\nsignal = "L1CA"\ncn0 = 15\nsat = "{}"\n[run]\naiding = false\n'
 
 
-def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
+Levels = dict[tuple[str, str], np.ndarray]  # C/N0 in the middle of each second; -inf if blocked
+
+
+def breaks(run: Run, levels: Levels) -> int:
+    """How often a carrier of known polarity stops or slips while its signal still arrives."""
+    count, measurements = 0, run.measurements
+    resets_s = run.epochs["time_s"][run.epochs["clock_reset"]]  # all carriers restart by design
+    for (sat, signal), cn0_dbhz in levels.items():
+        own = measurements[(measurements["sat"] == sat) & (measurements["signal"] == signal)]
+        whole = np.isfinite(own["carrier_cycles"] + own["pseudorange_m"])
+        own = own[whole & (own["flags"] & Flag.HALF_CYCLE == 0)]
+        steady = (own["flags"] & Flag.SLIP == 0) | np.isin(own["time_s"], resets_s)
+        goes_on = (np.diff(own["time_s"]) < 1.9) & steady[1:]
+        ends_s = own["time_s"][~np.r_[goes_on, False][: len(own)]].astype(int)
+        arrives = np.r_[np.isfinite(cn0_dbhz), [False] * 4]
+        count += int((arrives[ends_s + 1] & arrives[ends_s + 2]).sum())
+    return count
+
+
+def describe(name: str, folder: Path, truth: Path, cpu_s: float, levels: Levels) -> int:
     run = load_run(folder)
     ranges = int(np.isfinite(run.measurements["pseudorange_m"]).sum())
     summary = json.loads((folder / "summary.json").read_text())
     print(f"\n{name}: {cpu_s:.0f} CPU s, {ranges} signal-seconds with a pseudorange")
-    slips = np.count_nonzero(run.measurements["flags"] & Flag.SLIP)
-    print(
-        f"  {np.isfinite(run.measurements['carrier_cycles']).sum()} carriers, {slips} flagged SLIP"
-    )
+    carriers = np.isfinite(run.measurements["carrier_cycles"]).sum()
+    print(f"  {carriers} with a carrier, which breaks {breaks(run, levels)} times")
     print(f"  weakest measured: {run.measurements['cn0_dbhz'].min():.1f} dB-Hz")
     for event in run.events[np.isin(run.events["kind"], ("lost", "warning"))]:
         print(f"  {event['time_s']:6.0f} s {event['sat']} {event['text']}")
@@ -62,6 +79,8 @@ def describe(name: str, folder: Path, truth: Path, cpu_s: float) -> int:
             f"and {errors.radial_m[-1]:.1f} m along it (σ {errors.sigma_radial_m[-1]:.1f}); "
             f"within 3σ {inside.mean():.0%} of the time"
         )
+        late = [np.sqrt(np.mean(m[len(m) // 2 :] ** 2)) for m in (errors.across_m, errors.radial_m)]
+        print(f"  rms over the second half: {late[0]:.1f} m across, {late[1]:.1f} m along")
     return ranges
 
 
@@ -103,14 +122,15 @@ def main() -> None:
     world = World(scenario.changed(seed=arguments.seed, link=link))
     streams, bands = sample_streams(world), list(scenario.band)
     times_s = np.arange(0.5, scenario.duration_s)
-    levels = [(link.sat, link.cn0_dbhz(times_s)) for stream in streams for link in stream.links]
+    links = [link for stream in streams for link in stream.links]
+    levels = {(link.sat, link.signal.name): link.cn0_dbhz(times_s) for link in links}
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         configs = {"as configured": write_truth_and_assistance(world, folder)}
         if arguments.unaided:
             configs["unaided"] = folder / "unaided.toml"
-            sats = [sat for sat, cn0_dbhz in levels if cn0_dbhz.max() > 13.0]
+            sats = [sat for (sat, _), cn0_dbhz in levels.items() if cn0_dbhz.max() > 13.0]
             configs["unaided"].write_text(UNAIDED.format(",".join(sats)))
         started_s = time.perf_counter()
         receivers = {name: start(path, folder / name, scenario) for name, path in configs.items()}
@@ -120,10 +140,10 @@ def main() -> None:
         usages = {name: os.wait4(pid, 0)[2] for name, (pid, _) in receivers.items()}
         wall_s = time.perf_counter() - started_s
         print(f"{scenario.duration_s:.0f} s of signal in {wall_s:.0f} s, the simulator included")
-        present = np.concatenate([cn0_dbhz[np.isfinite(cn0_dbhz)] for _, cn0_dbhz in levels])
+        present = np.concatenate([cn0_dbhz[np.isfinite(cn0_dbhz)] for cn0_dbhz in levels.values()])
         print(f"{len(present)} signal-seconds arrive, at a median {np.median(present):.1f} dB-Hz")
         counts = [
-            describe(name, folder / name, folder / TRUTH, usage.ru_utime + usage.ru_stime)
+            describe(name, folder / name, folder / TRUTH, usage.ru_utime + usage.ru_stime, levels)
             for name, usage in usages.items()
         ]
         if arguments.unaided:

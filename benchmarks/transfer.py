@@ -2,10 +2,11 @@
 
     python benchmarks/transfer.py paper [--signal L1CA,E5A] [--ocxo]
     python benchmarks/transfer.py baselines
+    python benchmarks/transfer.py bands --seeds 10 --interval 20
     python benchmarks/transfer.py realistic --seeds 20 --interval 300
     python benchmarks/transfer.py artemis OEM --seeds 20 --interval 300 --first-seed 300
 
-Figures are for the last 5 h 45 min, unless they say "whole".
+Figures are for the last 5 h 45 min, unless they say "whole". `bands` is the last hour alone.
 """
 
 import argparse
@@ -14,11 +15,13 @@ from pathlib import Path
 import numpy as np
 from arcs import Score, score
 
+from gnssrx.api.demo import Errors
 from gnssrx.core.constants import SPEED_OF_LIGHT_MPS
 from gnssrx.core.settings import Problem
 from gnssrx.formats.trajectory import read_trajectory
 from gnssrx.navigation.navigator import Navigator
 from gnssrx.navigation.settings import FilterSettings
+from gnssrx.orbit.trajectory import Trajectory
 from gnssrx.signals.catalog import signal_of
 from gnssrx.simulation.observables import Observables
 from gnssrx.simulation.scenario import Scenario, load_scenario
@@ -91,6 +94,26 @@ def seeds(scenario: Scenario, count: int, first_seed: int) -> None:
     print("worst seed:", (100 * np.min(shares, axis=0)).round(2))
 
 
+def bands(interval_s: float, seeds: range) -> None:
+    """The hours of `end_to_end.py`, with the signals that the receiver finds there."""
+    for name in ("moon-hour", "moon-bands"):
+        scenario = load_scenario(name).changed(
+            observables={"interval_s": interval_s}, link={"acquire_dbhz": 9}
+        )
+        first, ends = World(scenario), []
+        times_s = np.arange(0.0, scenario.duration_s + 1.0)
+        truth = Trajectory(first.start, times_s, first.motion.ecef(times_s))
+        for seed in seeds:
+            world = World(scenario, seed, like=first)
+            world.sky = first.sky
+            epochs = list(Observables(world).epochs())
+            ends.append(score(world, epochs, PROBLEM, ephemeris_sigma_m=0.8).solutions[-1])
+        errors = Errors.of(ends, truth)
+        print(name, "at the end, rms over the seeds:")
+        for key in ("across_m", "sigma_across_m", "radial_m", "sigma_radial_m"):
+            print(f"  {key} {np.sqrt(np.mean(getattr(errors, key) ** 2)):.1f}")
+
+
 def artemis(scenario: Scenario, path: Path, days: float | None) -> Scenario:
     first, last = read_trajectory(path).span
     return scenario.changed(
@@ -104,7 +127,7 @@ def artemis(scenario: Scenario, path: Path, days: float | None) -> Scenario:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["paper", "baselines", "realistic", "artemis"])
+    parser.add_argument("study", choices=["paper", "baselines", "bands", "realistic", "artemis"])
     parser.add_argument("oem", nargs="?", type=Path)
     parser.add_argument("--signal", default="L1CA")
     parser.add_argument("--interval", type=float, default=10.0)
@@ -113,6 +136,8 @@ def main() -> None:
     parser.add_argument("--days", type=float)
     parser.add_argument("--ocxo", action="store_true", help="the filter allows for an ocxo's noise")
     given = parser.parse_args()
+    if given.study == "bands":
+        return bands(given.interval, range(given.first_seed, given.first_seed + given.seeds))
     name = "transfer" if given.study in ("paper", "baselines") else "transfer-realistic"
     scenario = load_scenario(name).changed(
         signal=given.signal, observables={"interval_s": given.interval}
