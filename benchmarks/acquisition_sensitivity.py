@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; default: all")
     parser.add_argument("--jobs", default=str(os.cpu_count()))
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     command = [str(Path(sys.executable).with_name("gnssrx")), "sensitivity", "acquisition"]
     for name in arguments.studies or STUDIES:
         options = STUDIES[name].split() + [str(SKY)] * (name == "sky")
