@@ -1,8 +1,9 @@
 """The whole receiver beside gnss-sdr on one file: 60 s, 4 Msps, 12 GPS satellites, cold to a fix.
 
-    python benchmarks/speed.py [--repeats 3] [--long]
+    python benchmarks/speed.py [--repeats 3] [--long] [--more]
 
 --long adds a file of ten times the length (5 GB), for steady tracking, memory and scaling.
+--more adds the first use, the run with AVX2 only, and twelve L5 signals at 24 Msps.
 """
 
 import argparse
@@ -76,14 +77,25 @@ def scenario_of(duration_s: float) -> Scenario:
     )
 
 
-def make(folder: Path, duration_s: float) -> None:
-    (stream,) = sample_streams(World(scenario_of(duration_s)))
+def make(folder: Path, duration_s: float, signal: str) -> None:
+    scenario = scenario_of(duration_s)
+    if signal == "L5":
+        band = {"center_frequency_hz": 1176.45e6, "sample_rate_hz": 24e6}
+        scenario = scenario.changed(signal=signal, band=band)
+    (stream,) = sample_streams(World(scenario))
     with (folder / "samples.ci8").open("wb") as file:
         write_samples(stream, "ci8", file.write)
 
 
-def ours(folder: Path, *options: str) -> Cost:
-    cost = measure([*RUN, *options], folder)
+def make_apart(folder: Path, duration_s: float, signal: str = "L1CA") -> None:
+    """In a process of its own: a child's peak memory starts from its parent's."""
+    command = [sys.executable, __file__, "--make", str(folder), str(duration_s), signal]
+    subprocess.run(command, check=True)
+    os.sync()  # or the disk would be written while we measure
+
+
+def ours(folder: Path, *options: str, **environment: str) -> Cost:
+    cost = measure([*RUN, *options], folder, **environment)
     summary = json.loads((folder / "out" / "summary.json").read_text())
     assert summary["last_solution"]["satellites"] >= SATS - 2, summary
     return cost
@@ -99,33 +111,52 @@ def theirs(folder: Path) -> Cost:
     return cost
 
 
+def more(folder: Path, repeats: range, peer_s: float) -> None:
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    avx2["NUMBA_CACHE_DIR"] = str(folder / "cache")
+    report("first use, with compilation", [ours(folder, *GPS, **avx2)])
+    report("GPS, ground, AVX2 only", [ours(folder, *GPS, **avx2) for _ in repeats], peer_s)
+    make_apart(folder, 40, "L5")
+    l5 = ["--sample-rate", "24e6", "--center-frequency", "1176.45e6", "--signal", "L5"]
+    report(
+        "40 s of L5 at 24 Msps, cold", [ours(folder, *l5, "--platform", "ground", "--cn0", "39")]
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--long", action="store_true")
-    parser.add_argument("--make", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--more", action="store_true")
+    parser.add_argument("--make", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.make:
-        return make(Path(arguments.make[0]), float(arguments.make[1]))
+        return make(Path(arguments.make[0]), float(arguments.make[1]), arguments.make[2])
     if not shutil.which("gnss-sdr"):
         sys.exit("gnss-sdr is missing: apt-get install gnss-sdr")
     repeats = range(arguments.repeats)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        # In a process of its own: a child's peak memory starts from its parent's.
-        subprocess.run([sys.executable, __file__, "--make", name, "60"], check=True)
+        make_apart(folder, 60)
         ours(folder)  # warms the compiled cache
         pairs = [(theirs(folder), ours(folder, *GPS)) for _ in repeats]
         peer_s = report("gnss-sdr, GPS", [peer for peer, _ in pairs]).cpu_s
         short = report("gnssrx, GPS, ground", [own for _, own in pairs], peer_s)
+        report(
+            "the same on one thread",
+            [ours(folder, *GPS, "--threads", "1") for _ in repeats],
+            peer_s,
+        )
         orbit = [ours(folder, "--signal", "L1CA") for _ in repeats]
         report("gnssrx, GPS, ±60 kHz and orbital filter", orbit, peer_s)
         report("gnssrx, no options: four signals, ±60 kHz", [ours(folder) for _ in repeats], peer_s)
         report("gnssrx --help", [measure([GNSSRX, "--help"], folder) for _ in repeats])
         acquire = [GNSSRX, "acquire", *INPUT, *GPS]
         report("gnssrx acquire, GPS, ground", [measure(acquire, folder) for _ in repeats])
+        if arguments.more:
+            more(folder, repeats, peer_s)
         if arguments.long:
-            subprocess.run([sys.executable, __file__, "--make", name, "600"], check=True)
+            make_apart(folder, 600)
             one = report("600 s, one thread", [ours(folder, *GPS, "--threads", "1")])
             two = report("600 s, two threads", [ours(folder, *GPS, "--threads", "2")])
             print(f"{600 * 4e6 * SATS / one.cpu_s / 1e9:.2f} G channel-samples a CPU second")
