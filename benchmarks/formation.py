@@ -2,13 +2,16 @@
 
     python benchmarks/formation.py [prisma proba3 proba3-weak inertial] [--seeds 1:10] [--float]
 
-A seed of prisma takes about 40 CPU seconds, and one of the others 10 to 20.
+A seed of prisma takes about 20 CPU seconds, and one of the others 10.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
 import numpy as np
 
