@@ -18,6 +18,7 @@ STUDIES = {
     "cold": "--cn0 15",
     "cold-short": f"--cn0 19:21 --duration 1 --doppler-max 5000 {LEVELS}",
     "noise": "--cn0 30 --doppler-max 1000 --set sensitivity.absent=true --trials 3000",
+    "noise-cold": "--cn0 15 --set sensitivity.absent=true",
     "noise-long": "--cn0 15 --doppler-max 200 --set sensitivity.absent=true --set search.pfa=0.5",
     "neighbour": "--cn0 18 --doppler-max 5000 --set sensitivity.neighbour_dbhz=45",
     "ghosts": "--cn0 18 --doppler-max 5000 --set sensitivity.neighbour_dbhz=45 "
