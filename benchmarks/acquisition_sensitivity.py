@@ -33,8 +33,8 @@ STUDIES = {
     "e5a-5": "--signal E5A --cn0 5 --aiding orbit --duration 40",
     "e5-pair": "--signal E5A,E5B --cn0 5 --aiding orbit --duration 9.5",
     "e5a-alone": "--signal E5A --cn0 5 --aiding orbit --duration 9.5",
-    "e1": "--signal E1 --cn0 22 --doppler-max 5000",
-    "b1i-d1": "--signal B1I --cn0 22 --doppler-max 5000",
+    "e1": "--signal E1 --cn0 22",
+    "b1i-d1": "--signal B1I --cn0 22",
     "b1i-d2": "--signal B1I --sat C01,C02,C03,C04,C05 --cn0 27",
     "sbas": "--signal SBAS --cn0 27",
 }
