@@ -255,7 +255,10 @@ def test_narrowing_keeps_nearly_all_satellites_of_any_spread():
         found = [Detection(f"G0{n}", "L1CA", 0, hz, 0, 40, 1, 0) for n, hz in enumerate(seen, 1)]
         cut = narrowed(blind, found)
         missed += abs(other - cut.doppler_hz) > 3 * cut.doppler_sigma_hz
-        assert cut.doppler_sigma_hz < 1.2 * np.ptp(seen) / 2 + 600 or np.ptp(seen) > 20e3
+        if np.ptp(seen) > 20e3:
+            assert cut == blind
+        else:
+            assert cut.doppler_sigma_hz < 1.2 * np.ptp(seen) / 2 + 600
         assert math.isclose(narrowed(blind, found[:4]).doppler_sigma_hz, 20_000)
     assert missed <= 12
 

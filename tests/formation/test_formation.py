@@ -150,6 +150,7 @@ def test_epochs_that_differ_by_a_third_of_a_second(tmp_path):
     crafts = prisma(b={"clock": {"oscillator": "tcxo", "offset_s": 0.33, "ppm": 3}})
     misses = filtered(crafts, tmp_path)[2]["relative"]
     assert misses.after(300).rms_m < 0.01
+    assert misses.within >= 0.95
     assert (np.abs(misses.error_m) < 4 * misses.sigma_m).all()  # also while velocity is unsure
 
 

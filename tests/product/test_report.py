@@ -43,7 +43,7 @@ def test_a_good_run_is_called_good_and_the_command_writes_the_same_page(folder):
     assert CliRunner().invoke(main, ["report", str(folder)]).exit_code == 0
     # The ephemerides have been through RINEX's digits, which may move a point by one step.
     old, new = (
-        re.split(r"(?<=[M ])(\d+)(?=h0| )", page)
+        re.split(r"(?<= )(\d+)(?=h0)", page)
         for page in (first, (folder / "report.html").read_text())
     )
     assert old[::2] == new[::2]
