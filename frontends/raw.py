@@ -137,8 +137,8 @@ class RawStream(SampleStream):
             values = self._usable_values(segment)
             offsets = np.full(2, self.zero_value, np.float32)
             if len(values):
-                paired = self.layout.is_complex
-                offsets[: 1 + paired] = pair_means(values.ravel()) if paired else values.mean()
+                means = pair_means(values.ravel()) if self.layout.is_complex else values.mean()
+                offsets[: values.shape[1]] = means
                 if (values[:64] == values[0]).all() and (values == values[0]).all():
                     offsets[: values.shape[1]] = values[0]
                     self._constant.add(segment)
